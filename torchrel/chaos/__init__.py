@@ -1,0 +1,1 @@
+"""Polynomial chaos: orthonormal bases, truncation sets and sparse regression."""

@@ -1,0 +1,132 @@
+"""Hybrid least-angle regression (Blatman and Sudret 2011).
+
+LARS only orders the terms. Each leading set of them is then fitted by least squares and judged by its
+leave-one-out error, which has a closed form.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrel.chaos.polynomials import products
+from torchrel.chaos.truncation import Index, truncated
+
+_MAX_STEPS = 150
+_MAX_CANDIDATES = 2500
+_MAX_CELLS = 3e7  # rows x candidates
+
+
+@dataclass(frozen=True)
+class SparseFit:
+    """A least-squares fit on chosen columns; ``error`` is its corrected leave-one-out mean square."""
+
+    columns: list[int]
+    coefficients: Tensor
+    fitted: Tensor
+    error: float
+
+
+@dataclass(frozen=True)
+class SparseExpansion:
+    """The best :class:`SparseFit` over degrees and q-norms, with the multi-indices of its terms."""
+
+    terms: list[Index]
+    fit: SparseFit
+    degree: int
+    q_norm: float
+
+
+def lars_order(gram: np.ndarray, correlation: np.ndarray, steps: int) -> list[int]:
+    """The order in which LARS takes columns of unit norm. Columns that repeat others are passed over.
+
+    The path is a short chain of small dependent steps, so it runs on the host whatever the device.
+    """
+    correlation = correlation.copy()
+    free = gram.diagonal() > 0.5
+    factor = np.zeros((steps, len(gram)))  # rows of the Cholesky factor, against every column
+    slope, solved = np.zeros(len(gram)), np.zeros(steps)
+    order: list[int] = []
+    j = int(np.argmax(np.abs(correlation) * free))
+    level = start = abs(correlation[j])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        while len(order) < steps and free[j] and level > 1e-13 * start:
+            k, free[j] = len(order), False
+            row = gram[j] - factor[:k, j] @ factor[:k]
+            if row[j] > 1e-9:
+                factor[k] = row / math.sqrt(row[j])
+                solved[k] = (np.sign(correlation[j]) - factor[:k, j] @ solved[:k]) / factor[k, j]
+                slope += solved[k] * factor[k]
+                order.append(j)
+            # Move until a free column is as correlated with the residual as the active ones.
+            ties = np.stack([(level - correlation) / (1 - slope), (level + correlation) / (1 + slope)])
+            ties = np.where(free & (ties > -1e-12 * level), ties, np.inf).min(0)
+            j = int(ties.argmin())
+            if not ties[j] < level:
+                break
+            correlation -= ties[j] * slope
+            level -= ties[j]
+    return order
+
+
+def hybrid_lars(matrix: Tensor, y: Tensor, weights: Tensor | None = None) -> SparseFit:
+    """Sparse weighted least squares on a basis matrix (n, terms) whose first column is the constant."""
+    n, root = len(y), torch.ones_like(y) if weights is None else (weights / weights.mean()).sqrt()
+    weighted, target = matrix * root[:, None], y * root
+    centred = weighted - root[:, None] * (root @ weighted / n)
+    lengths = centred.norm(dim=0)
+    centred *= torch.where(lengths > 1e-9 * weighted.norm(dim=0), 1 / lengths, 0)
+    steps = max(0, min(matrix.shape[1] - 1, n // 2, _MAX_STEPS))
+    order = [0, *lars_order((centred.T @ centred).cpu().numpy(), (target @ centred).cpu().numpy(), steps)]
+
+    # One QR factorisation gives the residuals and leverages of every leading set.
+    q, r = torch.linalg.qr(weighted[:, order])
+    projection = target @ q
+    held_out = (target - (q.T * projection[:, None]).cumsum(0)) / (1 - q.T.square().cumsum(0))
+    inverse = torch.linalg.solve_triangular(r, torch.eye(len(r), dtype=y.dtype, device=y.device), upper=True)
+    sizes = torch.arange(1, len(r) + 1, dtype=y.dtype, device=y.device)
+    correction = n / (n - sizes) * (1 + inverse.square().sum(0).cumsum(0))  # Chapelle et al. 2002
+    errors = (held_out.square().mean(1) * correction).nan_to_num(math.inf)
+    size = (
+        int((errors + 1e-24 * target.square().mean() * sizes).argmin()) + 1
+    )  # exact fits tie: take the least
+    coefficients = inverse[:size, :size] @ projection[:size]
+    return SparseFit(
+        order[:size], coefficients, matrix[:, order[:size]] @ coefficients, float(errors[size - 1])
+    )
+
+
+def adaptive_lars(
+    table: Tensor,
+    y: Tensor,
+    caps: Index,
+    degrees: Sequence[int],
+    q_norms: Sequence[float],
+    weights: Tensor | None = None,
+) -> SparseExpansion:
+    """Hybrid LARS with the degree and q-norm of least leave-one-out error.
+
+    The degree rises until three in a row bring no gain, or the candidates outgrow a fixed memory budget.
+
+    Args:
+        table: Univariate polynomials at the rows, shape (d, degree + 1, n).
+        caps: The highest degree along each input.
+    """
+    limit = max(len(caps) + 1, min(_MAX_CANDIDATES, int(_MAX_CELLS / len(y))))
+    best, tried = None, set()
+    for degree in degrees:
+        if best is not None and degree > best.degree + 3:
+            break
+        for q_norm in q_norms:
+            candidates = truncated(caps, degree, q_norm, limit)
+            if candidates is None or candidates in tried:
+                continue
+            tried.add(candidates)
+            fit = hybrid_lars(products(table, torch.tensor(candidates, device=y.device)), y, weights)
+            if best is None or fit.error < best.fit.error * (1 - 1 / len(y)):
+                best = SparseExpansion([candidates[j] for j in fit.columns], fit, degree, q_norm)
+    assert best is not None
+    return best

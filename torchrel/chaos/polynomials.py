@@ -1,0 +1,68 @@
+"""Orthonormal polynomials of any measure, held as their three-term recurrence."""
+
+import torch
+from torch import Tensor
+
+
+def recurrence(nodes: Tensor, weights: Tensor, degree: int) -> Tensor:
+    """Recurrence coefficients of the polynomials that are orthonormal on weighted nodes (Stieltjes).
+
+    The nodes are a marginal's quadrature rule, or simply the rows at hand.
+
+    Args:
+        nodes: Shape (d, n), one measure per row.
+        weights: Shape (n,) or (d, n), summing to one.
+
+    Returns:
+        Shape (d, degree, 2), holding (a, b) of b_k ψ_{k+1} = (x - a_k) ψ_k - b_{k-1} ψ_{k-1}. A measure
+        on m distinct points has no polynomial of degree m or more: there b is zero.
+    """
+    vectors = [weights.sqrt().expand_as(nodes)]
+    centre = (weights * nodes).sum(1, keepdim=True)
+    nodes = nodes - centre
+    size = (vectors[0] * nodes).norm(dim=1, keepdim=True)
+    floor = 1e-7 * size + 1e-13 * centre.abs()
+    steps = []
+    for _ in range(degree):
+        following = nodes * vectors[-1]
+        a = (following * vectors[-1]).sum(1, keepdim=True)
+        for vector in vectors[::-1]:  # all of them, not the last two: rounding errors would grow
+            following = following - (following * vector).sum(1, keepdim=True) * vector
+        b = following.norm(dim=1, keepdim=True)
+        b = torch.where(b > floor, b, 0)
+        vectors.append(torch.where(b > 0, following / b, 0))
+        steps.append(torch.cat([a + centre, b], 1))
+    return torch.stack(steps, 1) if steps else nodes.new_zeros(len(nodes), 0, 2)
+
+
+def highest_degrees(coefficients: Tensor) -> list[int]:
+    """The highest degree that exists along each input."""
+    return (coefficients[..., 1] > 0).sum(1).tolist()
+
+
+def univariate(x: Tensor, coefficients: Tensor) -> Tensor:
+    """ψ_k(x_j) for points (n, d), as (d, degree + 1, n)."""
+    a, b = coefficients[..., :1], coefficients[..., 1:]
+    inverse = torch.where(b > 0, 1 / b, 0)
+    x = x.T.contiguous()
+    values = [torch.ones_like(x)]
+    for k in range(coefficients.shape[1]):
+        value = (x - a[:, k]) * values[-1]
+        values.append((value - b[:, k - 1] * values[-2] if k else value) * inverse[:, k])
+    return torch.stack(values, 1)
+
+
+def products(table: Tensor, indices: Tensor) -> Tensor:
+    """The basis matrix (n, terms) for multi-indices (terms, d), from a :func:`univariate` table."""
+    # A term involves few inputs, so multiply only as many factors as the busiest term has.
+    degrees, columns = indices.sort(dim=1, descending=True)
+    rows, flat = columns * table.shape[1] + degrees, table.flatten(0, 1)
+    values = flat.index_select(0, rows[:, 0])
+    for k in range(1, int((degrees > 0).any(0).sum())):
+        values = values * flat.index_select(0, rows[:, k])
+    return values.T
+
+
+def basis(x: Tensor, coefficients: Tensor, indices: Tensor) -> Tensor:
+    """The basis matrix (n, terms) at points (n, d)."""
+    return products(univariate(x, coefficients[:, : int(indices.max())]), indices)

@@ -1,0 +1,1 @@
+"""Laws of a response, as torch distributions with accurate tails."""

@@ -1,0 +1,159 @@
+"""The generalised lambda distribution of Freimer, Kollia, Mudholkar and Lin (1988).
+
+Everything is computed in t = logit u, where both tails keep their precision. In that variable the
+standard quantile function is S(t) = (u^a - 1)/a - (v^b - 1)/b with v = 1 - u, and S'(t) = u^a v + v^b u.
+"""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import constraints
+from torch.nn.functional import logsigmoid
+
+from torchrel.arguments import as_tensor
+from torchrel.distributions.law import Law, solve
+from torchrel.errors import InputError
+
+_REACH = 700.0  # the logit of the least probability that float64 holds
+
+
+def _box_cox(log_u: Tensor, power: Tensor) -> Tensor:
+    """(u^power - 1)/power. Near zero a series keeps the derivatives in ``power`` accurate."""
+    x = (power * log_u).clamp(max=_REACH)
+    if not x.requires_grad:
+        return torch.where(power == 0, log_u, x.expm1() / power)
+    small = x.abs() < 1e-3
+    series = log_u * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x / 120))))
+    return torch.where(small, series, x.expm1() / torch.where(small, 1, power))
+
+
+def quantile(t: Tensor, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+    """S(t) and S'(t)."""
+    log_u, log_v = logsigmoid(t), logsigmoid(-t)
+    slope = (a * log_u + log_v).clamp(max=_REACH).exp() + (b * log_v + log_u).clamp(max=_REACH).exp()
+    return _box_cox(log_u, a) - _box_cox(log_v, b), slope
+
+
+@torch.no_grad()
+def invert(w: Tensor, a: Tensor, b: Tensor, reach: float = _REACH) -> Tensor:
+    """The t in [-reach, reach] whose S(t) is nearest to w."""
+    # Each tail alone inverts in closed form, which puts Newton's method close from the start.
+    centre = _box_cox(torch.full_like(a, -math.log(2)), a) - _box_cox(torch.full_like(b, -math.log(2)), b)
+    low = w < centre
+    power, depth = torch.where(low, a, b), torch.where(low, w, -w)
+    power = torch.where(power == 0, 1e-100, power)
+    log_tail = (torch.log1p((power * depth).clamp(min=-1)) / power).nan_to_num(nan=0.0)
+    start = torch.where(power * depth <= -1, torch.where(power > 0, -reach, 0), log_tail).clamp(-reach, 0)
+    edge = torch.full_like(start, reach)
+
+    def residual(t: Tensor) -> tuple[Tensor, Tensor]:
+        value, slope = quantile(t, a, b)
+        return value - w, slope
+
+    return solve(
+        residual, torch.where(low, start, -start), torch.where(low, -edge, 0), torch.where(low, 0, edge)
+    )
+
+
+def log_density(t: Tensor, a: Tensor, b: Tensor) -> Tensor:
+    """The log density of the standard law at S(t)."""
+    return -torch.logaddexp((a - 1) * logsigmoid(t), (b - 1) * logsigmoid(-t))
+
+
+class GeneralizedLambda(Law):
+    """The law with quantile function Q(u) = λ1 + ((u^λ3 - 1)/λ3 - ((1 - u)^λ4 - 1)/λ4) / λ2.
+
+    A positive ``lambda3`` bounds it below and a positive ``lambda4`` above. Both at zero give the
+    logistic law, and both near 0.135 resemble the normal one.
+
+    >>> law = GeneralizedLambda(0.0, 1.0, 1.0, 1.0)  # uniform on [-1, 1]
+    >>> round(float(law.cdf(0.5)), 12), round(float(law.variance), 6)
+    (0.75, 0.333333)
+    """
+
+    arg_constraints = {  # noqa: RUF012
+        "lambda1": constraints.real,
+        "lambda2": constraints.positive,
+        "lambda3": constraints.real,
+        "lambda4": constraints.real,
+    }
+    has_rsample = True
+
+    def __init__(
+        self, lambda1: Any, lambda2: Any, lambda3: Any, lambda4: Any, validate_args: bool = True
+    ) -> None:
+        given = (lambda1, lambda2, lambda3, lambda4)
+        device = next((value.device for value in given if isinstance(value, Tensor)), None)
+        values = torch.broadcast_tensors(*(as_tensor(value, "lambda", device) for value in given))
+        self.lambda1, self.lambda2, self.lambda3, self.lambda4 = values
+        if validate_args and not (all(v.isfinite().all() for v in values) and (self.lambda2 > 0).all()):
+            raise InputError("the four lambdas must be finite, and lambda2 positive")
+        super().__init__(self.lambda1.shape, self.lambda1.device)
+
+    def _ends(self) -> tuple[Tensor, Tensor]:
+        low, high = (
+            torch.where(s > 0, 1 / (self.lambda2 * s), math.inf) for s in (self.lambda3, self.lambda4)
+        )
+        return self.lambda1 - low, self.lambda1 + high
+
+    @property
+    def support(self) -> constraints.Constraint:
+        return constraints.interval(*self._ends())
+
+    def _logit(self, value: Any) -> tuple[Tensor, Tensor]:
+        """logit F(value), and whether the value lies beyond the support."""
+        w, a, b = (self._tensor(value) - self.lambda1) * self.lambda2, self.lambda3, self.lambda4
+        t = invert(w, a, b)
+        beyond = (t.abs() >= _REACH) | ((a > 0) & (a * w < -1)) | ((b > 0) & (b * w > 1))
+        if not (w.requires_grad or a.requires_grad or b.requires_grad):
+            return t, beyond
+        # Newton steps from the root change no value, and carry the implicit function's derivatives:
+        # one step the first, two steps the second.
+        frozen = t.abs() >= _REACH
+        live, w = torch.where(frozen, 0, t), torch.where(frozen, 0, w)
+        for _ in range(2):
+            level, slope = quantile(live, a, b)
+            miss = level - w
+            live = live - (miss - miss.detach()) / slope
+        return torch.where(frozen, t, live), beyond
+
+    def log_prob(self, value: Any) -> Tensor:
+        t, beyond = self._logit(value)
+        return torch.where(beyond, -math.inf, self.lambda2.log() + log_density(t, self.lambda3, self.lambda4))
+
+    def _tail(self, value: Any, sign: int) -> Tensor:
+        t = sign * self._logit(value)[0]
+        return torch.where(t <= -_REACH, 0, t.sigmoid())
+
+    def _from_logit(self, t: Tensor) -> Tensor:
+        return self.lambda1 + quantile(t, self.lambda3, self.lambda4)[0] / self.lambda2
+
+    def icdf(self, value: Any) -> Tensor:
+        p = self._tensor(value)
+        inside = self._from_logit(torch.logit(p).clamp(-_REACH, _REACH))
+        with torch.no_grad():
+            low, high = self._ends()
+        return torch.where(p == 0, low, torch.where(p == 1, high, inside))
+
+    def rsample(self, sample_shape: Any = (), generator: torch.Generator | None = None) -> Tensor:
+        return self.icdf(self._uniform(sample_shape, generator))
+
+    @property
+    def mean(self) -> Tensor:
+        low, high = (torch.where(s > -1, 1 / (1 + s), math.inf) for s in (self.lambda3, self.lambda4))
+        return self.lambda1 + (high - low) / self.lambda2
+
+    @property
+    def variance(self) -> Tensor:
+        a, b = self.lambda3, self.lambda4
+        finite = (a > -0.5) & (b > -0.5)
+        a, b = torch.where(finite, a, 0), torch.where(finite, b, 0)
+        # The closed form of the cross term cancels to nothing near zero shapes; its integrand is benign.
+        cross = torch.zeros_like(a)
+        for t in torch.linspace(-20, 20, 81, dtype=a.dtype, device=a.device):
+            log_u, log_v = logsigmoid(t), logsigmoid(-t)
+            cross = cross + 0.5 * (log_u + log_v).exp() * _box_cox(log_u, a) * _box_cox(log_v, b)
+        own = sum(1 / ((1 + s) ** 2 * (1 + 2 * s)) for s in (a, b))
+        return torch.where(finite, (own - 2 * (cross - 1 / ((1 + a) * (1 + b)))) / self.lambda2**2, math.inf)

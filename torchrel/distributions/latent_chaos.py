@@ -1,0 +1,147 @@
+"""The law of a polynomial of one latent variable plus Gaussian noise: what an SPCE predicts.
+
+Quadrature over the latent variable makes it a Gaussian mixture. Its density ripples if the noise is
+small against the spacing of the components, so each law gets as many nodes as its own slope calls for.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import lru_cache
+from typing import Any, Literal
+
+import torch
+from scipy.special import roots_legendre
+from torch import Tensor
+
+from torchrel import gaussian
+from torchrel.chaos.polynomials import univariate
+from torchrel.distributions.law import Law
+
+Latent = Literal["normal", "uniform"]
+_LEVELS = 8  # the node count doubles up to this many times
+_CELLS = 2**17  # rows x nodes at a time on the CPU, to stay in cache
+
+
+def latent_polynomials(latent: Latent, z: Tensor, count: int) -> Tensor:
+    """The first ``count`` orthonormal Hermite polynomials, or Legendre ones on [-1, 1], as (count, n)."""
+    k = torch.arange(1, count, dtype=z.dtype, device=z.device)
+    b = k.sqrt() if latent == "normal" else k / (4 * k * k - 1).sqrt()
+    return univariate(z[:, None], torch.stack([torch.zeros_like(b), b], 1)[None])[0]
+
+
+@lru_cache(maxsize=256)
+@torch.inference_mode(False)
+def _rule(
+    latent: Latent, level: int, reach: float, count: int, device: torch.device
+) -> tuple[Tensor, Tensor]:
+    """The latent polynomials at the nodes (count, nodes), and the weights."""
+    if latent == "normal":
+        z, weights = gaussian.rule(round(4 * reach) * 2**level + 1, reach, device)
+    else:
+        z, weights = (torch.from_numpy(part).to(device) for part in roots_legendre(8 + 8 * 2**level))
+    return latent_polynomials(latent, z, count), weights / weights.sum()
+
+
+@lru_cache(maxsize=64)
+@torch.inference_mode(False)
+def _slopes(latent: Latent, count: int, device: torch.device) -> Tensor:
+    """Slopes of the latent polynomials at probe points, times the spacing of the coarsest rule there."""
+    z = torch.linspace(-1, 1, 13, dtype=torch.float64, device=device)
+    if latent == "normal":  # far out, a coarse spacing harms only rare values: allow twice as much
+        z, spacing = 4.5 * z, 0.5 / (1 + z**4)
+    else:
+        spacing = math.pi / 8 * (1.05 - z * z).sqrt()
+    ahead, behind = (latent_polynomials(latent, z + step, count) for step in (1e-4, -1e-4))
+    return (ahead - behind) / 2e-4 * spacing
+
+
+def by_rule(
+    function: Callable[..., Tensor], latent: Latent, reach: float, scaled: Tensor, *columns: Tensor
+) -> Tensor:
+    """Apply a function to groups of rows that need the same quadrature, and put its rows back in order.
+
+    Args:
+        function: Takes the polynomials at the nodes, the weights, and the rows of ``scaled`` and ``columns``.
+        reach: How far the nodes of a normal latent variable extend.
+        scaled: Latent coefficients in units of the noise, shape (n, count).
+    """
+    count, device = scaled.shape[1], scaled.device
+    with torch.no_grad():
+        # Components 1.1 noise widths apart leave a ripple of 2 exp(-2π²/1.1²) = 2e-7.
+        gap = (scaled @ _slopes(latent, count, device)).abs().amax(1).nan_to_num(0)
+        levels = ((gap * gap + 0.25).log2() / 2 - math.log2(1.1)).ceil().clamp(0, _LEVELS).to(torch.uint8)
+        sizes = torch.bincount(levels, minlength=1).tolist()
+        order = levels.argsort(stable=True) if max(sizes) < len(levels) else None
+    tensors = [tensor if order is None else tensor[order] for tensor in (scaled, *columns)]
+    parts, start = [], 0
+    for level, size in enumerate(sizes):
+        if size or not len(scaled):
+            polynomials, weights = _rule(latent, level, reach, count, device)
+            chunk = max(1, (_CELLS if device.type == "cpu" else 256 * _CELLS) // len(weights))
+            for rows in zip(*(tensor[start : start + size].split(chunk) for tensor in tensors), strict=True):
+                parts.append(function(polynomials, weights, *rows))
+        start += size
+    values = torch.cat(parts) if len(parts) > 1 else parts[0]
+    return values if order is None else torch.empty_like(values).index_copy(0, order, values)
+
+
+class LatentChaos(Law):
+    """The law of Σ_k c_k H_k(Z) + σε, with Z latent, H_k orthonormal for it, and ε standard normal.
+
+    Args:
+        coefficients: The c_k along the last axis.
+        sigma: The noise level σ.
+    """
+
+    def __init__(self, coefficients: Tensor, sigma: Tensor, latent: Latent) -> None:
+        self.coefficients, self.sigma, self.latent = coefficients, sigma, latent
+        super().__init__(torch.broadcast_shapes(coefficients.shape[:-1], sigma.shape), coefficients.device)
+
+    def _mix(self, value: Any, function: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+        """``function(r, weights)`` of the residuals r of ``value`` from each component, in noise units."""
+        level = self._tensor(value) / self.sigma
+        shape, count = torch.broadcast_shapes(level.shape, self.batch_shape), self.coefficients.shape[-1]
+        scaled = (self.coefficients / self.sigma[..., None]).expand(*shape, count).reshape(-1, count)
+
+        def rows(polynomials: Tensor, weights: Tensor, scaled: Tensor, level: Tensor) -> Tensor:
+            return function(torch.addmm(level[:, None], scaled, polynomials, alpha=-1), weights)
+
+        return by_rule(rows, self.latent, 8.5, scaled, level.expand(shape).reshape(-1)).view(shape)
+
+    def log_prob(self, value: Any) -> Tensor:
+        mixed = self._mix(
+            value, lambda r, weights: torch.addcmul(weights.log(), r, r, value=-0.5).logsumexp(1)
+        )
+        return mixed - self.sigma.log() - gaussian.LOG_ROOT_2PI
+
+    def _tail(self, value: Any, sign: int) -> Tensor:
+        factor = -sign * math.sqrt(0.5)
+        return (self._mix(value, lambda r, weights: torch.special.erfc(r.mul_(factor)) @ weights) / 2).clamp(
+            max=1
+        )
+
+    def icdf(self, value: Any) -> Tensor:
+        return self._solve_quantile(self._tensor(value), self.mean, self.stddev)
+
+    @torch.no_grad()
+    def sample(self, sample_shape: Any = (), generator: torch.Generator | None = None) -> Tensor:
+        cube = self._uniform((2, *sample_shape), generator)
+        z = torch.special.ndtri(cube[0]) if self.latent == "normal" else 2 * cube[0] - 1
+        polynomials = latent_polynomials(self.latent, z.flatten(), self.coefficients.shape[-1])
+        signal = (polynomials.T.reshape(*z.shape, -1) * self.coefficients).sum(-1)
+        return signal + self.sigma * torch.special.ndtri(cube[1])
+
+    def rule(self) -> Iterator[tuple[Tensor, Tensor]]:
+        polynomials, weights = _rule(self.latent, 0, 6.0, self.coefficients.shape[-1], self.device)
+        for column, weight in zip(polynomials.T, weights, strict=True):
+            signal = self.coefficients @ column
+            for noise, share in zip(*gaussian.rule(13, 6.0, self.device), strict=True):
+                yield signal + self.sigma * noise, weight * share
+
+    @property
+    def mean(self) -> Tensor:
+        return self.coefficients[..., 0].expand(self.batch_shape)
+
+    @property
+    def variance(self) -> Tensor:
+        return self.coefficients[..., 1:].square().sum(-1) + self.sigma**2

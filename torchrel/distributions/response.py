@@ -1,0 +1,135 @@
+"""Laws in the units of the raw response."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, MixtureSameFamily, Normal
+
+from torchrel import gaussian
+from torchrel.distributions.law import Law
+from torchrel.distributions.warp import Warp
+from torchrel.errors import InputError
+
+
+def _torch_tail(law: Distribution, value: Tensor, sign: int) -> Tensor:
+    """A tail of any torch distribution; normal ones and their mixtures keep full precision."""
+    if isinstance(law, Normal):
+        return gaussian.cdf(sign * (value - law.loc) / law.scale)
+    if isinstance(law, MixtureSameFamily):
+        tails = _torch_tail(law.component_distribution, value[..., None], sign)
+        return (law.mixture_distribution.probs * tails).sum(-1)
+    if sign < 0 and hasattr(law, "sf"):
+        return law.sf(value)
+    try:
+        return law.cdf(value) if sign > 0 else 1 - law.cdf(value)
+    except NotImplementedError:
+        raise InputError(
+            f"{type(law).__name__} has no cdf, which Pf needs; return a law that has one"
+        ) from None
+
+
+class Adapted(Law):
+    """Any scalar torch distribution as a :class:`Law`."""
+
+    def __init__(self, law: Distribution, device: torch.device) -> None:
+        self.law = law
+        super().__init__(law.batch_shape, device)
+
+    def log_prob(self, value: Any) -> Tensor:
+        return self.law.log_prob(self._tensor(value))
+
+    def _tail(self, value: Any, sign: int) -> Tensor:
+        return _torch_tail(self.law, self._tensor(value), sign)
+
+    def icdf(self, value: Any) -> Tensor:
+        p = self._tensor(value)
+        if isinstance(self.law, Normal):
+            return self.law.loc + self.law.scale * torch.special.ndtri(p)
+        try:
+            return self.law.icdf(p)
+        except NotImplementedError:
+            return self._solve_quantile(p, p.new_zeros(self.batch_shape), p.new_ones(()))
+
+    @property
+    def mean(self) -> Tensor:
+        return self.law.mean
+
+    @property
+    def variance(self) -> Tensor:
+        return self.law.variance
+
+
+class Response(Law):
+    """The law of y, given the law of ``warp(y)``."""
+
+    def __init__(self, law: Distribution, warp: Warp) -> None:
+        device = warp.values.device
+        self.law, self.warp = law if isinstance(law, Law) else Adapted(law, device), warp
+        super().__init__(law.batch_shape, device)
+
+    def log_prob(self, value: Any) -> Tensor:
+        y = self._tensor(value)
+        return self.law.log_prob(self.warp(y)) + self.warp.log_slope(y)
+
+    def _tail(self, value: Any, sign: int) -> Tensor:
+        return self.law._tail(self.warp(self._tensor(value)), sign)
+
+    def icdf(self, value: Any) -> Tensor:
+        return self.warp.inverse(self.law.icdf(value))
+
+    @torch.no_grad()
+    def sample(self, sample_shape: Any = (), generator: torch.Generator | None = None) -> Tensor:
+        return self.warp.inverse(self.law.sample(sample_shape, generator))
+
+    @cached_property
+    def _moments(self) -> tuple[Tensor, Tensor]:
+        if self.warp.is_affine:
+            return self.warp.inverse(self.law.mean), self.law.variance * (
+                self.warp.values[[1, 6]].prod()
+            ) ** 2
+        origin, first, second = self.icdf(0.5).detach(), self._tensor(0.0), self._tensor(0.0)
+        for value, weight in self.law.rule():
+            gap = self.warp.inverse(value) - origin
+            first, second = first + weight * gap, second + weight * gap * gap
+        return origin + first, second - first * first
+
+    @property
+    def mean(self) -> Tensor:
+        return self._moments[0]
+
+    @property
+    def variance(self) -> Tensor:
+        return self._moments[1]
+
+
+class Stacked(Law):
+    """Laws at the same m points, each of batch shape (m,) or (k, m), joined into one batch (n, m)."""
+
+    def __init__(self, laws: Sequence[Law]) -> None:
+        self.laws, self.sizes = laws, [law.batch_shape[:-1].numel() for law in laws]
+        super().__init__(torch.Size((sum(self.sizes), laws[0].batch_shape[-1])), laws[0].device)
+
+    def _each(self, value: Any, function: Callable[[Law, Tensor], Tensor]) -> Tensor:
+        value = torch.atleast_2d(self._tensor(value))
+        parts = [value] * len(self.laws) if value.shape[-2] == 1 else value.split(self.sizes, -2)
+        return torch.cat([function(law, part) for law, part in zip(self.laws, parts, strict=True)], -2)
+
+    def log_prob(self, value: Any) -> Tensor:
+        return self._each(value, lambda law, part: law.log_prob(part))
+
+    def _tail(self, value: Any, sign: int) -> Tensor:
+        return self._each(value, lambda law, part: law._tail(part, sign))
+
+    def icdf(self, value: Any) -> Tensor:
+        return self._each(value, lambda law, part: law.icdf(part))
+
+    @property
+    def mean(self) -> Tensor:
+        return torch.vstack([law.mean for law in self.laws])
+
+    @property
+    def variance(self) -> Tensor:
+        return torch.vstack([law.variance for law in self.laws])

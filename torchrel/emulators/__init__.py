@@ -1,0 +1,1 @@
+"""Emulators: modules that learn the law of a random response."""

@@ -1,0 +1,248 @@
+"""The base class of all emulators."""
+
+import copy
+import math
+from collections.abc import Callable
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from torchrel import gaussian, progress, streams
+from torchrel.arguments import Count, Natural, checked
+from torchrel.distributions.law import Law
+from torchrel.distributions.response import Response, Stacked
+from torchrel.distributions.warp import Warp
+from torchrel.emulators import runs
+from torchrel.emulators.calibration import Calibration
+from torchrel.emulators.frame import Frame, Resizable, blank
+from torchrel.errors import InputError
+from torchrel.inputs.joint import Inputs
+from torchrel.problem import Failure
+
+Models = Callable[[Any], Law]
+
+
+def judged(law: Law, y: Tensor) -> Tensor:
+    """The normal score and the log density of each run in its law, shape (2, n)."""
+    return torch.stack([gaussian.score(law.cdf(y), law.sf(y)).clamp(-38, 38), law.log_prob(y)])
+
+
+class Emulator(Resizable):
+    """A module whose call maps inputs to the law of the raw response.
+
+    A subclass passes ``inputs`` to this constructor and defines :meth:`conditional`. Scaling, training,
+    calibration, draws of the whole model, saving and Pf come from here.
+
+    Attributes:
+        x, y: The runs of the last :meth:`fit`, which the checks on extrapolation need.
+    """
+
+    x: Tensor
+    y: Tensor
+    _step: Tensor
+    _held_out: Tensor
+    _converged: Tensor
+    _refits: Tensor
+
+    @checked
+    def __init__(self, inputs: Inputs) -> None:
+        super().__init__()
+        self.inputs = inputs
+        self.frame = Frame(inputs)
+        for name in ("x", "y", "_held_out", "_refits"):
+            self.register_buffer(name, blank(0))
+        self.register_buffer("_step", blank())
+        self.register_buffer("_converged", blank(dtype=torch.bool))
+
+    def conditional(self, z: Tensor) -> Distribution:
+        """The law of the standardised response, with batch shape (n,), at standardised inputs (n, d)."""
+        raise InputError(
+            f"{type(self).__name__} must define conditional(self, z), which returns a distribution"
+        )
+
+    @property
+    def device(self) -> torch.device:
+        return self._step.device
+
+    def forward(self, x: Any) -> Law:
+        """The law of the response at points (n, d), or at one point (d,)."""
+        if not self.frame.is_set:
+            raise InputError(f"this {type(self).__name__} has seen no runs; call fit(x, y) first")
+        z = self.frame(self._points(x))
+        law = self.conditional(z)
+        if not isinstance(law, Distribution) or (law.batch_shape, law.event_shape) != (z.shape[:-1], ()):
+            raise InputError(
+                f"conditional must return a scalar distribution of batch shape ({len(z)},), got {law}"
+            )
+        return Response(law, self.frame.warp)
+
+    def _points(self, x: Any) -> Tensor:
+        points = self.inputs.columns(x, self.device)
+        if points.ndim > 2:
+            raise InputError(
+                f"x must have shape (n, {len(self.inputs)}), got {tuple(points.shape)}; flatten it"
+            )
+        return torch.atleast_2d(points)
+
+    def loss(self, x: Any, y: Any) -> Tensor:
+        """The mean negative log-likelihood of raw runs, for any ``torch.optim`` optimizer.
+
+        On an emulator that has seen no runs, the first call also fixes the scaling.
+        """
+        x, y = runs.paired(self.inputs, x, y, self.device)
+        if not self.frame.is_set:
+            runs.require_learnable(self.inputs, x, y)
+            self._prepare(x.detach(), y.detach())
+        return -self._log_likelihood(x, y).mean()
+
+    def _log_likelihood(self, x: Tensor, y: Tensor) -> Tensor:
+        return self(x).log_prob(y)
+
+    def _prepare(self, x: Tensor, y: Tensor) -> None:
+        self.double()
+        self.frame = Frame.fitted(self.inputs, x, Warp.fitted(y))
+
+    @checked
+    def fit(self, x: Any, y: Any, *, seed: Natural | torch.Generator | None = 0) -> Self:
+        """Learn from runs: ``x`` of shape (n, d) or a data frame, and one ``y`` per row.
+
+        The work is done on the emulator's device, or on that of ``x`` if the emulator is on the CPU.
+        """
+        x, y = runs.paired(self.inputs, x, y, None if self.device.type == "cpu" else self.device)
+        x, y = x.detach().clone(), y.detach().clone()
+        runs.require_learnable(self.inputs, x, y)
+        self.to(x.device)
+        generator, step = streams.generator(seed, x.device), runs.lattice_step(y)
+        # Spread over its cell, a count has a density whose integral up to the cell's edge is its own cdf.
+        spread = y + step * (streams.uniform((len(y),), generator) - 0.5)
+        with torch.no_grad():
+            self._held_out, converged = self._learn(x, spread, generator)
+        self.x, self.y, self._step = x, y, y.new_tensor(step)
+        self._converged = torch.tensor(converged, device=x.device)
+        return self
+
+    def _learn(self, x: Tensor, y: Tensor, generator: torch.Generator) -> tuple[Tensor, bool]:
+        """Fit the parameters. Returns :func:`judged` for held-out runs, and whether the optimizer settled."""
+        self._prepare(x, y)
+        converged = self._train(x, y)
+        held_out, refits = y.new_empty(2, len(y)), []
+        for train, test in progress.track(runs.folds(len(y), generator), "Cross-validating"):
+            twin = copy.deepcopy(self)
+            twin._train(x[train], y[train])
+            held_out[:, test] = judged(twin(x[test]), y[test])
+        for _ in progress.track(range(30), "Bootstrapping"):
+            rows = torch.randint(len(y), y.shape, generator=generator, device=y.device)
+            twin = copy.deepcopy(self)
+            twin._train(x[rows], y[rows])
+            refits.append(torch.nn.utils.parameters_to_vector(twin.parameters()))
+        self._refits = torch.stack(refits)
+        return held_out, converged
+
+    @torch.enable_grad()
+    def _train(self, x: Tensor, y: Tensor) -> bool:
+        """L-BFGS, until twenty steps gain less than one unit of log-likelihood over all the runs."""
+        if not any(parameter.requires_grad for parameter in self.parameters()):
+            raise InputError(
+                f"{type(self).__name__} has no parameters to train; give it an nn.Parameter or a layer"
+            )
+        optimizer = torch.optim.LBFGS(
+            self.parameters(), max_iter=20, history_size=20, line_search_fn="strong_wolfe"
+        )
+
+        def closure() -> Any:
+            optimizer.zero_grad()
+            loss = self.loss(x, y)
+            loss.backward()
+            return loss.detach()
+
+        for _ in range(25):
+            gain = float(optimizer.step(closure) - closure()) * len(y)
+            if not gain >= 1:
+                break
+        optimizer.zero_grad()
+        return gain < 1
+
+    def require_design(self, points: int, replications: int) -> None:
+        """Refuse a design that this emulator cannot learn from, before any run is paid for."""
+        runs.require_enough(points * replications, self.inputs)
+        if points < 2:
+            raise InputError("one design point shows no effect of the inputs; raise n")
+
+    def require_fitted(self) -> None:
+        if not len(self.y):
+            raise InputError(f"this {type(self).__name__} is not fitted; call fit(x, y) first")
+
+    @property
+    def converged(self) -> bool:
+        """Whether the optimizer of the last fit reached a maximum of the likelihood."""
+        return bool(self._converged)
+
+    @property
+    def choices(self) -> dict[str, Any]:
+        """What the fit chose, in plain values."""
+        return {}
+
+    @checked
+    def draw(self, n: Count, *, seed: Natural | torch.Generator | None = None) -> Models:
+        """``n`` whole models that the runs leave plausible.
+
+        Returns:
+            A function from points (m, d) to laws of batch shape (n, m), the same models at every call.
+        """
+        self.require_fitted()
+        return self._draw(n, streams.generator(seed, self.device))
+
+    def _draw(self, n: int, generator: torch.Generator) -> Models:
+        """Bootstrap refits, which ask nothing of a subclass. There are 30, so more draws repeat them."""
+        order = streams.permutation(len(self._refits), generator)[:n]
+        twins = [copy.deepcopy(self).requires_grad_(False) for _ in order]
+        for twin, refit in zip(twins, self._refits[order], strict=True):
+            torch.nn.utils.vector_to_parameters(refit, twin.parameters())
+
+        def models(x: Any) -> Law:
+            laws = [twin(x) for twin in twins]
+            return Stacked([laws[k % len(laws)] for k in range(n)])
+
+        return models
+
+    def _snapped(self, failure: Failure, before: float, after: float) -> Failure:
+        """The threshold rounded onto a count's grid towards failure, with shifts of part of a step."""
+        step = failure.sign * float(self._step)
+        if not step:
+            return failure
+        origin = float(self.y[0])
+        return Failure(
+            failure.side, origin + step * (math.floor((failure.threshold - origin) / step + before) + after)
+        )
+
+    def continuous(self, failure: Failure) -> Failure:
+        """The same event in the continuous law: for a count, cut at the edge of the last cell that fails."""
+        return self._snapped(failure, 1e-4, 0.5)
+
+    def discrete(self, failure: Failure) -> Failure:
+        """The inverse of :meth:`continuous`: for a count, the last one whose whole cell fails."""
+        return self._snapped(failure, -0.5, 0.0)
+
+    def conditional_pf(self, x: Any, *, below: float | None = None, above: float | None = None) -> Tensor:
+        """s(x), the probability that a run at each point fails. The threshold itself fails."""
+        failure = self.continuous(Failure.of(below, above))
+        return failure.probability(self(x), failure.threshold)
+
+    @property
+    def held_out_scores(self) -> Tensor:
+        """Φ⁻¹(F(y | x)) for each run, under a fit without it. They are standard normal if the fit is right."""
+        self.require_fitted()
+        return self._held_out[0]
+
+    @torch.no_grad()
+    def calibration(self, x: Any = None, y: Any = None) -> Calibration:
+        """Diagnostics on new runs; without any, on the fitted runs, each held out by cross-validation."""
+        if x is None and y is None:
+            self.require_fitted()
+            return Calibration.of(*self._held_out)
+        x, y = runs.paired(self.inputs, x, y, self.device)
+        runs.require_complete(self.inputs, x, y)
+        cells = streams.uniform((len(y),), streams.generator(0, self.device)) - 0.5
+        return Calibration.of(*judged(self(x), y + self._step * cells))

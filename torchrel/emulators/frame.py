@@ -1,0 +1,81 @@
+"""The coordinates in which an emulator sees its inputs and its response."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
+
+import torch
+from torch import Tensor, nn
+
+from torchrel.distributions.warp import Warp
+from torchrel.inputs.joint import Inputs
+
+Coordinate = Literal["physical", "log", "normal"]
+_COORDINATES: tuple[Coordinate, ...] = ("physical", "log", "normal")
+
+
+def blank(*shape: int, dtype: torch.dtype = torch.float64) -> Tensor:
+    """A placeholder for state that a fit or a load fills in."""
+    return torch.zeros(shape, dtype=dtype, device="cpu")
+
+
+class Resizable(nn.Module):
+    """A module whose tensors take their shapes from the data, and so from a loaded state as well."""
+
+    def _load_from_state_dict(self, state_dict: Mapping[str, Any], prefix: str, *args: Any) -> None:
+        for name, tensor in (*self._buffers.items(), *self._parameters.items()):
+            saved = state_dict.get(prefix + name)
+            if tensor is not None and saved is not None and tensor.ndim and not len(tensor):
+                tensor.data = tensor.new_empty(saved.shape)
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+
+class Frame(nn.Module):
+    """Maps each input to a standardised coordinate, and holds the response's :class:`Warp`."""
+
+    kinds: Tensor
+    centre: Tensor
+    width: Tensor
+    warp_values: Tensor
+
+    def __init__(self, inputs: Inputs) -> None:
+        super().__init__()
+        self.inputs = inputs
+        self.register_buffer("kinds", blank(len(inputs), dtype=torch.long))
+        self.register_buffer("centre", blank(len(inputs)))
+        self.register_buffer("width", blank(len(inputs)))
+        self.register_buffer("warp_values", blank(7))
+
+    @classmethod
+    def fitted(cls, inputs: Inputs, x: Tensor, warp: Warp, coordinates: Sequence[Coordinate] = ()) -> "Frame":
+        frame = cls(inputs).to(x.device)
+        if coordinates:
+            frame.kinds = torch.tensor([_COORDINATES.index(name) for name in coordinates], device=x.device)
+        mapped = frame._mapped(x)
+        varies = mapped.amax(0) > mapped.amin(0)
+        frame.centre = torch.where(varies, mapped.mean(0), mapped[0])
+        frame.width, frame.warp_values = torch.where(varies, mapped.std(0), 1), warp.values
+        return frame
+
+    @property
+    def is_set(self) -> bool:
+        return bool(self.width.any())
+
+    @property
+    def coordinates(self) -> list[Coordinate]:
+        return [_COORDINATES[kind] for kind in self.kinds.tolist()]
+
+    @property
+    def warp(self) -> Warp:
+        return Warp(self.warp_values)
+
+    def _mapped(self, x: Tensor) -> Tensor:
+        columns = list(x.unbind(-1))
+        for j, (name, kind) in enumerate(zip(self.inputs, self.coordinates, strict=True)):
+            if kind == "log":
+                columns[j] = columns[j].clamp(min=1e-300).log()
+            elif kind == "normal":
+                columns[j] = self.inputs[name].to_normal(columns[j]).clamp(-38, 38)
+        return torch.stack(columns, -1)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return (self._mapped(x) - self.centre) / self.width

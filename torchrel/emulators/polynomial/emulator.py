@@ -1,0 +1,184 @@
+"""What GLaM and SPCE share: from runs to a fitted module, and from the module to draws."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Annotated, Any
+
+import torch
+from pydantic import Field
+from torch import Tensor, nn
+
+from torchrel import progress, streams
+from torchrel.chaos.truncation import norm, truncated
+from torchrel.distributions.law import Law
+from torchrel.distributions.response import Response, Stacked
+from torchrel.emulators import runs
+from torchrel.emulators.base import Emulator, Models
+from torchrel.emulators.frame import Frame
+from torchrel.emulators.polynomial import stepwise
+from torchrel.emulators.polynomial.expansion import Expansion
+from torchrel.emulators.polynomial.family import Family
+from torchrel.emulators.polynomial.likelihood import Fit, held_out
+from torchrel.emulators.polynomial.newton import inverse_root
+from torchrel.emulators.polynomial.pilot import pilot
+from torchrel.emulators.polynomial.screening import TRANSFORMS, Proposal, proposals
+from torchrel.emulators.polynomial.search import FIRST_ROWS, Candidate, View, search
+from torchrel.errors import InputError
+from torchrel.inputs.joint import Inputs
+
+Degree = Annotated[int, Field(ge=1, le=40)]
+QNorms = Annotated[tuple[Annotated[float, Field(ge=0.1, le=1)], ...], Field(min_length=1)]
+Folds = Sequence[tuple[Tensor, Tensor]]
+
+
+class _Rival(nn.Module):
+    """A model in another frame or family that explains the runs almost as well. It serves the draws only."""
+
+    def __init__(self, frame: Frame) -> None:
+        super().__init__()
+        self.frame, self.expansion = frame, Expansion().requires_grad_(False)
+
+
+class PolynomialEmulator(Emulator):
+    """An emulator whose law has parameters that are sparse polynomials of the inputs.
+
+    Attributes:
+        options: The constructor's keyword arguments.
+    """
+
+    def __init__(self, inputs: Inputs, families: Sequence[Family], **options: Any) -> None:
+        """``families`` are all that the class knows, in a fixed order: a saved model stores a position."""
+        super().__init__(inputs)
+        self.options, self._families = options, list(families)
+        self.expansion, self.rivals = Expansion(), nn.ModuleList()
+
+    def _family(self, expansion: Expansion) -> Family:
+        return self._families[int(expansion.family)]
+
+    def _allowed(self) -> list[Family]:
+        """The families that the options leave open."""
+        return self._families
+
+    def conditional(self, z: Tensor) -> Law:
+        return self._family(self.expansion).law(self.expansion(z))
+
+    def _log_likelihood(self, x: Tensor, y: Tensor) -> Tensor:
+        warp, eta = self.frame.warp, self.expansion(self.frame(x))
+        return self._family(self.expansion).log_likelihood(eta, warp(y)) + warp.log_slope(y)
+
+    def _views(self, x: Tensor, y: Tensor, generator: torch.Generator) -> list[View]:
+        options, published = self.options, self.options["procedure"] == "published"
+        coordinates = "physical" if published and options["coordinates"] == "auto" else options["coordinates"]
+        transform = "identity" if published and options["transform"] == "auto" else options["transform"]
+        found = proposals(self.inputs, x, y, FIRST_ROWS, coordinates, transform, options["max_degree"])
+        blur = 1e-6 * streams.normal((len(y),), generator)  # without noise, the likelihood has no maximum
+        return [View.of(p, x, y, blur, options["max_degree"], options["q_norms"], published) for p in found]
+
+    def _prepare(self, x: Tensor, y: Tensor) -> None:
+        """For a training loop of the user's own: the best screened frame, with the pilot's terms."""
+        with torch.no_grad():
+            view = self._views(x, y, streams.generator(0, x.device))[0]
+            start = self._allowed()[0].start(pilot(view.table(FIRST_ROWS), view.y[:FIRST_ROWS], view.limits))
+        self.frame = view.proposal.frame
+        self.expansion.assign(view.recurrence, list(start), y.new_tensor(list(start.values())))
+        self.expansion.family.fill_(self._families.index(self._allowed()[0]))
+        self.expansion.transform.fill_(TRANSFORMS.index(view.proposal.transform))
+
+    def _fit_as_published(self, view: View, folds: Folds, generator: torch.Generator) -> Candidate:
+        """Any procedure but the default one."""
+        raise NotImplementedError
+
+    def _tuned(self, candidate: Candidate, folds: Folds) -> Fit:
+        """The fit, once any parameter that the likelihood should not set has been cross-validated."""
+        return candidate.fit
+
+    def _learn(self, x: Tensor, y: Tensor, generator: torch.Generator) -> tuple[Tensor, bool]:
+        order = streams.permutation(len(y), generator)
+        views, folds = self._views(x[order], y[order], generator), runs.folds(len(y), generator)
+        if self.options["procedure"] == "stepwise":
+            chosen = search(views, self._allowed())
+            final = [
+                stepwise.hedge(c.sample(), self._tuned(c, () if k else folds), c.limits)
+                for k, c in enumerate(progress.track(chosen, "Final fits"))
+            ]
+        else:
+            chosen = [self._fit_as_published(views[0], folds, generator)]
+            final = [chosen[0].fit]
+        if not final or not math.isfinite(final[0].log_likelihood):
+            raise InputError(
+                f"{type(self).__name__} found no finite likelihood; check the response for wild values"
+            )
+        judged = y.new_empty(2, len(y))
+        judged[:, order] = held_out(chosen[0].sample(), final[0], folds)
+        judged[1, order] += chosen[0].view.log_slope
+
+        self.frame = chosen[0].view.proposal.frame
+        self.rivals = nn.ModuleList(_Rival(candidate.view.proposal.frame) for candidate in chosen[1:])
+        # Tempered, since scores that each won a search over terms differ by more than their evidence.
+        weights = (y.new_tensor([candidate.score for candidate in chosen]) / 2).softmax(0)
+        for (_, expansion), candidate, fit, weight in zip(
+            self._models(), chosen, final, weights, strict=True
+        ):
+            expansion.assign(candidate.view.recurrence, fit.terms, fit.theta)
+            expansion.selected = expansion.selected.new_tensor(
+                [term in candidate.fit.terms for term in fit.terms]
+            )
+            expansion.root = inverse_root(fit.hessian)
+            expansion.family.fill_(self._families.index(candidate.family))
+            expansion.transform.fill_(TRANSFORMS.index(candidate.view.proposal.transform))
+            expansion.weight.copy_(weight)
+        return judged, final[0].promised < 0.1
+
+    def _models(self) -> list[tuple[Any, Any]]:
+        return [(model.frame, model.expansion) for model in (self, *self.rivals)]
+
+    def _draw(self, n: int, generator: torch.Generator) -> Models:
+        """From the inverse Fisher information of this model and of its rivals, in proportion to their weights."""
+        edges = (
+            torch.stack([expansion.weight for _, expansion in self._models()])
+            .cumsum(0)
+            .mul(n)
+            .round()
+            .long()
+            .tolist()
+        )
+        drawn = [
+            (frame, expansion, expansion.draw(end - begin, generator))
+            for (frame, expansion), begin, end in zip(self._models(), [0, *edges], edges, strict=False)
+            if end > begin
+        ]
+
+        def models(x: Any) -> Law:
+            points = self._points(x)
+            return Stacked(
+                [
+                    Response(self._family(e).law(e(frame(points), theta)), frame.warp)
+                    for frame, e, theta in drawn
+                ]
+            )
+
+        return models
+
+    @property
+    def choices(self) -> dict[str, Any]:
+        """The frame, the selected terms' count, and the least truncation that holds those of the location."""
+        self.require_fitted()
+        expansion = self.expansion
+        location = expansion.indices[expansion.selected & (expansion.slots == 0)].tolist()
+        degree, q_norm = min(
+            (math.ceil(max(norm(i, q) for i in location)), q) for q in self.options["q_norms"]
+        )
+        return {
+            "coordinates": dict(zip(self.inputs, self.frame.coordinates, strict=True)),
+            "transform": TRANSFORMS[int(expansion.transform)],
+            "degree": degree,
+            "q_norm": q_norm,
+            "terms": int(expansion.selected.sum()),
+        }
+
+    def _load_from_state_dict(self, state_dict: Mapping[str, Any], prefix: str, *args: Any) -> None:
+        if prefix + "expansion.coefficients" in state_dict:
+            count = sum(key.startswith(prefix + "rivals.") and key.endswith(".weight") for key in state_dict)
+            self.rivals = nn.ModuleList(_Rival(Frame(self.inputs)) for _ in range(count)).to(self.device)
+        super()._load_from_state_dict(state_dict, prefix, *args)

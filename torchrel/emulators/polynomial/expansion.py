@@ -1,0 +1,67 @@
+"""A fitted set of polynomials, one for each slot of a law."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from torchrel import streams
+from torchrel.chaos.polynomials import basis
+from torchrel.emulators.frame import Resizable, blank
+from torchrel.emulators.polynomial.family import Term
+from torchrel.emulators.polynomial.likelihood import by_slot, slots_of
+
+
+class Expansion(Resizable):
+    """Maps standardised inputs (n, d) to the slots (n, slots).
+
+    Attributes:
+        selected: Which terms earned their place; the others are hedges, shrunk towards zero.
+        root: F with F Fᵀ the covariance of the coefficients.
+        family: The position of the law among the emulator's families.
+        transform: The position of the response transform among the known ones.
+        weight: This expansion's share of the draws.
+    """
+
+    recurrence: Tensor
+    slots: Tensor
+    indices: Tensor
+    selected: Tensor
+    root: Tensor
+    family: Tensor
+    transform: Tensor
+    weight: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.coefficients = nn.Parameter(blank(0))
+        for name, dtype in (
+            ("recurrence", torch.float64),
+            ("root", torch.float64),
+            ("slots", torch.long),
+            ("indices", torch.long),
+            ("selected", torch.bool),
+        ):
+            self.register_buffer(name, blank(0, dtype=dtype))
+        for name, dtype in (("family", torch.long), ("transform", torch.long), ("weight", torch.float64)):
+            self.register_buffer(name, blank(dtype=dtype))
+
+    def assign(self, recurrence: Tensor, terms: Sequence[Term], theta: Tensor) -> None:
+        """Take these terms. The parameter stays the same object, so an optimizer that holds it stays valid."""
+        self.to(theta.device)
+        self.coefficients.data, self.coefficients.grad = theta, None
+        self.slots = slots_of(terms, theta.device)
+        self.indices = torch.tensor([index for _, index in terms], device=theta.device)
+        self.recurrence = recurrence[:, : int(self.indices.max())].clone()
+        self.selected = torch.ones_like(self.slots, dtype=torch.bool)
+
+    def forward(self, z: Tensor, coefficients: Tensor | None = None) -> Tensor:
+        """With coefficients (k, terms) in place of the module's own, the result is (k, n, slots)."""
+        theta = self.coefficients if coefficients is None else coefficients
+        matrix = by_slot(theta.double(), self.slots, int(self.slots.max()) + 1)
+        return torch.cat([basis(rows, self.recurrence, self.indices) @ matrix for rows in z.split(2**14)], -2)
+
+    def draw(self, n: int, generator: torch.Generator) -> Tensor:
+        """Coefficients from their normal approximation, in mirrored pairs so that few draws are centred."""
+        half = streams.normal(((n + 1) // 2, len(self.root)), generator) @ self.root.double().T
+        return self.coefficients.detach() + torch.cat([half, -half])[:n]

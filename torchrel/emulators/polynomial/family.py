@@ -1,0 +1,66 @@
+"""What tells one polynomial emulator from another: the law that its polynomials parametrise."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchrel.chaos.truncation import Index
+from torchrel.distributions.law import Law
+
+Term = tuple[int, Index]
+"""A parameter of the law, called a slot, and the multi-index of a polynomial in its expansion."""
+
+
+@dataclass(frozen=True)
+class Pilot:
+    """A Gaussian first look at the runs, from which a fit starts.
+
+    Attributes:
+        mean: Coefficients of the mean.
+        spread: Coefficients of the logarithm of the standard deviation.
+        spread_basis: The polynomials of ``spread`` at the rows, shape (n, terms).
+    """
+
+    mean: dict[Index, float]
+    spread: dict[Index, float]
+    spread_basis: Tensor
+
+    @property
+    def deviation(self) -> Tensor:
+        return (self.spread_basis @ self.spread_basis.new_tensor(list(self.spread.values()))).exp()
+
+
+class Family(ABC):
+    """A law with one parameter per slot. Slot 0 is its location. ``eta`` holds the slots on its last axis."""
+
+    @abstractmethod
+    def law(self, eta: Tensor) -> Law: ...
+
+    @abstractmethod
+    def log_likelihood(self, eta: Tensor, y: Tensor) -> Tensor:
+        """The log density for autograd, kept finite outside the support so that training can recover."""
+
+    @abstractmethod
+    def derivatives(self, eta: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Each row's log-likelihood (n,), gradient (slots, n) and Hessian (slots, slots, n), in closed form."""
+
+    @abstractmethod
+    def start(self, pilot: Pilot) -> dict[Term, float]:
+        """Coefficients that mimic the pilot."""
+
+    @abstractmethod
+    def prior(self, term: Term, deviation: float) -> tuple[float, float]:
+        """Mean and precision of a weak normal prior, given the pilot's typical standard deviation."""
+
+    @abstractmethod
+    def open_slots(self, used: int) -> dict[int, int | None]:
+        """The slots that may gain terms when ``used`` slots have some, with any cap on their degree."""
+
+    @abstractmethod
+    def is_essential(self, term: Term) -> bool:
+        """Whether the law needs this term whatever the data say."""
+
+    @abstractmethod
+    def safer(self, coefficients: dict[Term, float]) -> dict[Term, float]:
+        """A step towards coefficients under which every run is possible."""

@@ -1,0 +1,92 @@
+"""The latent chaos law as a family. Its slots are c_0, log σ, then c_1, c_2 and so on."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchrel import gaussian
+from torchrel.distributions.latent_chaos import Latent, LatentChaos, by_rule
+from torchrel.emulators.polynomial.family import Family, Pilot, Term
+
+NOISE = 1  # the slot of log σ
+_MAX_LATENT_DEGREE = 9
+_NOISE_SHARE = 0.5  # of the pilot's standard deviation, where the runs do not say otherwise
+
+
+def _row_sums(polynomials: Tensor, weights: Tensor, scaled: Tensor, level: Tensor) -> Tensor:
+    """The log mixture, and posterior means over the nodes of what the derivatives need."""
+    r = torch.addmm(level[:, None], scaled, polynomials, alpha=-1)
+    r2 = r * r
+    posterior = torch.add(weights.log(), r2, alpha=-0.5)
+    peak = posterior.amax(1, keepdim=True)
+    posterior = posterior.sub_(peak).clamp_(min=-100).exp_()  # the clamp avoids slow subnormal numbers
+    total = posterior.sum(1, keepdim=True)
+    odd, even = posterior * r, posterior.mul_(r2 - 1)
+    pairs = (polynomials[:, None] * polynomials).flatten(0, 1)
+    sums = [
+        odd @ polynomials.T,
+        odd.mul_(r2) @ polynomials.T,
+        even @ pairs.T,
+        even.mul_(r2).sum(1, keepdim=True),
+    ]
+    return torch.cat([peak + total.log(), torch.cat(sums, 1) / total], 1)
+
+
+@dataclass(frozen=True)
+class LatentFamily(Family):
+    latent: Latent
+
+    def law(self, eta: Tensor) -> LatentChaos:
+        return LatentChaos(torch.cat([eta[..., :1], eta[..., 2:]], -1), eta[..., NOISE].exp(), self.latent)
+
+    def log_likelihood(self, eta: Tensor, y: Tensor) -> Tensor:
+        return self.law(eta).log_prob(y)
+
+    def derivatives(self, eta: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Louis' identity: moments, over the latent variable given y, of each Gaussian component's derivatives."""
+        count, inverse = eta.shape[1] - 1, (-eta[:, NOISE]).exp()
+        scaled = torch.cat([eta[:, :1], eta[:, 2:]], 1) * inverse[:, None]
+        sums = by_rule(_row_sums, self.latent, 6.0, scaled, y * inverse).T.contiguous()
+        value, r_h, r3_h, even_hh, even_r2 = sums.split([1, count, count, count * count, 1])
+        even = even_hh[0]  # the mean of r² - 1, since H_0 = 1
+        gradient = torch.cat([r_h * inverse, even[None]])
+        hessian = y.new_empty(count + 1, count + 1, len(y))
+        hessian[:count, :count] = even_hh.view(count, count, -1) * inverse**2
+        hessian[count, :count] = hessian[:count, count] = (r3_h - 3 * r_h) * inverse
+        hessian[count, count] = even_r2[0] - 3 * even - 2
+        order = torch.tensor([0, count, *range(1, count)], device=y.device)
+        gradient = gradient[order]
+        hessian = hessian[order[:, None], order].addcmul_(gradient[:, None], gradient, value=-1)
+        return value[0] - eta[:, NOISE] - gaussian.LOG_ROOT_2PI, gradient, hessian
+
+    def start(self, pilot: Pilot) -> dict[Term, float]:
+        deviation = pilot.deviation
+        sigma = min(_NOISE_SHARE * float(deviation.median()), 0.8 * float(deviation.quantile(0.05)))
+        signal = (deviation**2 - sigma**2).clamp(min=sigma**2 / 4).sqrt()
+        q, r = torch.linalg.qr(pilot.spread_basis / deviation[:, None])
+        slopes = torch.linalg.solve_triangular(r, (signal / deviation @ q)[:, None], upper=True)[
+            :, 0
+        ].tolist()
+        found = {(0, index): value for index, value in pilot.mean.items()}
+        return (
+            found
+            | {(NOISE, next(iter(pilot.mean))): math.log(sigma)}
+            | {(2, i): v for i, v in zip(pilot.spread, slopes, strict=True)}
+        )
+
+    def prior(self, term: Term, deviation: float) -> tuple[float, float]:
+        # For a Gaussian response only c_1² + σ² is known; the prior on σ settles the split.
+        if term[0] == NOISE:
+            return math.log(_NOISE_SHARE * deviation), 0.5**-2
+        return 0.0, 1e-4
+
+    def open_slots(self, used: int) -> dict[int, int | None]:
+        return dict.fromkeys([0, *range(2, min(used + 2, _MAX_LATENT_DEGREE + 2))])
+
+    def is_essential(self, term: Term) -> bool:
+        return term[0] <= 2 and not any(term[1])
+
+    def safer(self, coefficients: dict[Term, float]) -> dict[Term, float]:
+        return {term: value + 0.5 * (term[0] == NOISE) for term, value in coefficients.items()}

@@ -1,0 +1,133 @@
+"""The likelihood of a set of terms, with its derivatives, and its maximisation."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import accumulate
+
+import torch
+from torch import Tensor
+
+from torchrel.chaos.polynomials import products
+from torchrel.emulators.base import judged
+from torchrel.emulators.polynomial.family import Family, Term
+from torchrel.emulators.polynomial.newton import Newton, Quadratic
+
+Priors = Mapping[Term, tuple[float, float]]
+_CACHED_CELLS = 3e7  # beyond this many rows x terms, the basis is rebuilt block by block at each pass
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Runs in one frame, and the family that is fitted to them.
+
+    Attributes:
+        table: Univariate polynomials at the rows, shape (d, degree + 1, n).
+        y: The standardised response.
+        deviation: The typical standard deviation of the noise, which scales the priors.
+    """
+
+    family: Family
+    table: Tensor
+    y: Tensor
+    deviation: float
+
+    def take(self, rows: Tensor | slice) -> "Sample":
+        return replace(self, table=self.table[..., rows], y=self.y[rows])
+
+    def blocks(self, terms: Sequence[Term]) -> Iterator[tuple[Tensor, Tensor]]:
+        """The basis (terms, rows) and the response, a block of rows at a time."""
+        indices = torch.tensor([index for _, index in terms], device=self.y.device)
+        size = min(2**13, 2**22 // len(terms)) * (1 if self.y.device.type == "cpu" else 16)
+        for table, y in zip(self.table.split(size, -1), self.y.split(size), strict=True):
+            yield products(table[:, : int(indices.max()) + 1], indices).T, y
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Coefficients at a maximum of the likelihood times their priors.
+
+    Attributes:
+        priors: Those that replace the family's own.
+        hessian: Of the negative log posterior: the observed Fisher information plus the priors.
+        promised: The log-likelihood that one more Newton step would gain.
+    """
+
+    terms: tuple[Term, ...]
+    theta: Tensor
+    priors: Priors
+    log_likelihood: float
+    hessian: Tensor
+    promised: float
+
+    @property
+    def coefficients(self) -> dict[Term, float]:
+        return dict(zip(self.terms, self.theta.tolist(), strict=True))
+
+
+def slots_of(terms: Sequence[Term], device: torch.device) -> Tensor:
+    return torch.tensor([slot for slot, _ in terms], device=device)
+
+
+def by_slot(theta: Tensor, slots: Tensor, count: int) -> Tensor:
+    """Coefficients (..., terms) as the matrix (..., terms, count) that maps a basis to ``eta``."""
+    return theta[..., None] * (slots[:, None] == torch.arange(count, device=slots.device))
+
+
+def maximize(
+    sample: Sample, start: Mapping[Term, float], priors: Priors | None = None, tolerance: float = 0.02
+) -> Fit:
+    """Fit the coefficients of the terms of ``start``."""
+    terms, priors, y = tuple(sorted(start)), priors or {}, sample.y
+    theta, slots, count = (
+        y.new_tensor([start[term] for term in terms]),
+        slots_of(terms, y.device),
+        terms[-1][0] + 1,
+    )
+    centre, precision = y.new_tensor(
+        [priors.get(t) or sample.family.prior(t, sample.deviation) for t in terms]
+    ).T
+    edges = [0, *accumulate(torch.bincount(slots).tolist())]
+    cached = list(sample.blocks(terms)) if len(y) * len(terms) <= _CACHED_CELLS else None
+
+    def closure() -> Quadratic:
+        matrix, pull = by_slot(theta, slots, count), precision * (theta - centre)
+        loss, gradient, hessian = pull @ (theta - centre) / 2, pull, precision.diag()
+        for basis, rows in cached or sample.blocks(terms):
+            value, first, second = sample.family.derivatives(basis.T @ matrix, rows)
+            loss, gradient = loss - value.sum(), gradient - (basis @ first.T).gather(1, slots[:, None])[:, 0]
+            for slot, (a, b) in enumerate(zip(edges, edges[1:], strict=False)):
+                hessian[a:b, a:] -= basis[a:b] @ second[slot].index_select(0, slots[a:]).mul_(basis[a:]).T
+        hessian = hessian.triu() + hessian.triu(1).T
+        return Quadratic(float(loss) if (loss + hessian.sum()).isfinite() else math.inf, gradient, hessian)
+
+    optimizer = Newton(theta, tolerance)
+    for _ in range(20):
+        end = optimizer.step(closure)
+        if math.isfinite(end.loss):
+            break
+        start = sample.family.safer(dict(start))
+        theta.copy_(y.new_tensor([start[term] for term in terms]))
+    penalty = float(precision @ (theta - centre) ** 2) / 2
+    return Fit(terms, theta, priors, penalty - end.loss, end.hessian, optimizer.promised)
+
+
+def predictors(sample: Sample, fit: Fit) -> Tensor:
+    """The slots at every row, shape (n, slots)."""
+    matrix = by_slot(fit.theta, slots_of(fit.terms, fit.theta.device), fit.terms[-1][0] + 1)
+    return torch.cat([basis.T @ matrix for basis, _ in sample.blocks(fit.terms)])
+
+
+def held_out_predictors(sample: Sample, fit: Fit, folds: Sequence[tuple[Tensor, Tensor]]) -> Tensor:
+    """The slots at every row, from coefficients refitted without that row's fold."""
+    eta = sample.y.new_empty(len(sample.y), fit.terms[-1][0] + 1)
+    for train, test in folds:
+        eta[test] = predictors(
+            sample.take(test), maximize(sample.take(train), fit.coefficients, fit.priors, 0.1)
+        )
+    return eta
+
+
+def held_out(sample: Sample, fit: Fit, folds: Sequence[tuple[Tensor, Tensor]]) -> Tensor:
+    """Each row's normal score and log density, held out."""
+    return judged(sample.family.law(held_out_predictors(sample, fit, folds)), sample.y)

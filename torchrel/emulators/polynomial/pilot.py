@@ -1,0 +1,38 @@
+"""Feasible generalised least squares: sparse fits of the mean and of the log variance, in turn."""
+
+import torch
+from torch import Tensor
+
+from torchrel.chaos.lars import SparseExpansion, adaptive_lars
+from torchrel.chaos.polynomials import products
+from torchrel.emulators.polynomial.family import Pilot
+from torchrel.emulators.polynomial.stepwise import Limits
+
+
+def sparse_fit(
+    table: Tensor, y: Tensor, limits: Limits, weights: Tensor | None = None, degree: int | None = None
+) -> SparseExpansion:
+    degrees = range(min(limits.degree, limits.degree if degree is None else degree) + 1)
+    return adaptive_lars(table, y, limits.caps, degrees, limits.q_norms, weights)
+
+
+def pilot(
+    table: Tensor, y: Tensor, limits: Limits, rounds: int = 1, spread_degree: int | None = None
+) -> Pilot:
+    weights = None
+    for _ in range(rounds):
+        mean = sparse_fit(table, y, limits, weights)
+        squares = (y - mean.fit.fitted).square()
+        # The offset keeps a residual that is near zero by chance from becoming an outlier.
+        spread = sparse_fit(
+            table, (squares + 0.01 * squares.median()).log() / 2, limits, degree=spread_degree
+        )
+        weights = (-2 * spread.fit.fitted).exp()
+    assert weights is not None
+    log_deviation = spread.fit.coefficients.clone()
+    log_deviation[0] += (squares * weights).mean().log() / 2
+    return Pilot(
+        dict(zip(mean.terms, mean.fit.coefficients.tolist(), strict=True)),
+        dict(zip(spread.terms, log_deviation.tolist(), strict=True)),
+        products(table, torch.tensor(spread.terms, device=y.device)),
+    )

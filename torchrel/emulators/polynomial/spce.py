@@ -1,0 +1,169 @@
+"""Stochastic polynomial chaos expansions (Zhu and Sudret 2023)."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import product
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from torchrel import progress, streams
+from torchrel.arguments import checked
+from torchrel.chaos.lars import hybrid_lars
+from torchrel.chaos.polynomials import products
+from torchrel.chaos.truncation import Index, truncated
+from torchrel.distributions.latent_chaos import Latent
+from torchrel.emulators.calibration import bounded
+from torchrel.emulators.polynomial.emulator import Degree, Folds, PolynomialEmulator, QNorms
+from torchrel.emulators.polynomial.family import Family, Term
+from torchrel.emulators.polynomial.latent_family import NOISE, LatentFamily
+from torchrel.emulators.polynomial.likelihood import Fit, Sample, held_out_predictors, maximize
+from torchrel.emulators.polynomial.screening import Coordinates, Transform
+from torchrel.emulators.polynomial.search import Candidate, View
+from torchrel.inputs.joint import Inputs
+
+_LATENTS: tuple[Latent, ...] = ("normal", "uniform")
+
+
+def _at_noise(sample: Sample, start: dict[Term, float], log_sigma: float) -> Fit:
+    term = next(term for term in start if term[0] == NOISE)
+    return maximize(sample, start | {term: log_sigma}, {term: (log_sigma, 1e12)})
+
+
+def _held_out_densities(sample: Sample, fit: Fit, folds: Folds) -> Tensor:
+    return bounded(sample.family.log_likelihood(held_out_predictors(sample, fit, folds), sample.y))
+
+
+def _published_ladder(
+    view: View,
+    table: Tensor,
+    family: Family,
+    indices: tuple[Index, ...],
+    folds: Folds,
+    generator: torch.Generator,
+) -> Iterator[tuple[float, Candidate]]:
+    """Fits of one truncation, whose last coordinate is the latent one, at ten falling noise levels."""
+    plain = [index[:-1] for index in indices if not index[-1]]
+    mean = hybrid_lars(products(table, torch.tensor(plain, device=table.device)), view.y)
+    latent = [(index[-1] + 1, index[:-1]) for index in indices if index[-1]]
+    sample = Sample(family, table, view.y, math.sqrt(mean.error))
+    direction = streams.normal((len(latent),), generator)  # zero would be a stationary point
+    start = {(0, plain[j]): value for j, value in zip(mean.columns, mean.coefficients.tolist(), strict=True)}
+    start[NOISE, plain[0]] = 0.0
+    for step in range(10):
+        if step < 2:  # at the first level the latent terms can collapse to zero, so the second restarts them
+            start |= dict(
+                zip(latent, (direction * sample.deviation / direction.norm()).tolist(), strict=True)
+            )
+        fit = _at_noise(sample, start, math.log(sample.deviation * 0.1 ** (step / 9)))
+        start = fit.coefficients
+        yield (
+            float(_held_out_densities(sample, fit, folds).sum()),
+            Candidate(view, family, sample.deviation, len(view.y), fit),
+        )
+
+
+class SPCE(PolynomialEmulator):
+    """Stochastic polynomial chaos expansion: y = Σ c_α ψ_α(x, Z) + σε.
+
+    Z is an artificial latent variable and ε standard normal noise. It fits any shape of law, several
+    modes included. The coefficients maximise a quadrature likelihood; σ is cross-validated.
+
+    Args:
+        inputs: The law of the inputs.
+        latent: The law of Z.
+        max_degree: The highest degree of a term.
+        q_norms: The hyperbolic truncations to choose from; 1 is total degree.
+        coordinates: Polynomials of the ``physical`` inputs, their ``log``, or their ``normal`` scores.
+        transform: Fit the response itself (``identity``), or its ``log``, ``sqrt`` or ``shifted_log``.
+        procedure: ``stepwise`` picks terms one by one. ``published`` cross-validates whole truncations,
+            as in the paper, and reads ``auto`` coordinates and transform as none.
+
+    >>> import torchrel as tr
+    >>> inputs = tr.Inputs({"x": tr.Uniform(lower=0, upper=1)})
+    >>> x = inputs.sample(500, seed=0)
+    >>> y = 3 * x[:, 0] + 0.1 * torch.randn(500, generator=torch.Generator().manual_seed(0))
+    >>> law = tr.SPCE(inputs).fit(x, y)([0.5])
+    >>> round(law.mean.item(), 1), round(law.stddev.item(), 1)
+    (1.5, 0.1)
+    """
+
+    @checked
+    def __init__(
+        self,
+        inputs: Inputs,
+        *,
+        latent: Literal["auto", "normal", "uniform"] = "auto",
+        max_degree: Degree = 15,
+        q_norms: QNorms = (0.5, 0.75, 1.0),
+        coordinates: Coordinates = "auto",
+        transform: Transform = "auto",
+        procedure: Literal["stepwise", "published"] = "stepwise",
+    ) -> None:
+        super().__init__(
+            inputs,
+            [LatentFamily(name) for name in _LATENTS],
+            latent=latent,
+            max_degree=max_degree,
+            q_norms=q_norms,
+            coordinates=coordinates,
+            transform=transform,
+            procedure=procedure,
+        )
+
+    def _allowed(self) -> list[Family]:
+        return [LatentFamily(name) for name in _LATENTS if self.options["latent"] in ("auto", name)]
+
+    def _tuned(self, candidate: Candidate, folds: Folds) -> Fit:
+        """Walk from the likelihood's σ while held-out runs gain more than one standard error by it."""
+        sample, start = candidate.sample(), candidate.fit.coefficients
+        log_sigma = next(value for term, value in start.items() if term[0] == NOISE)
+        best = first = _at_noise(sample, start, log_sigma)
+        if not folds:
+            return best
+        densities = _held_out_densities(sample, best, folds)
+        for stride in progress.track((0.3, -0.3), "Cross-validating the noise"):
+            for k in range(1, 7):
+                trial = _at_noise(sample, best.coefficients, log_sigma + k * stride)
+                if trial.log_likelihood < best.log_likelihood - len(best.terms) - 3:
+                    break  # more than overfitting could explain
+                gain = _held_out_densities(sample, trial, folds) - densities
+                if not gain.sum() > max(0.5, float(gain.std()) * len(gain) ** 0.5):
+                    break
+                best, densities = trial, densities + gain
+            if best is not first:
+                break
+        return best
+
+    def _fit_as_published(self, view: View, folds: Folds, generator: torch.Generator) -> Candidate:
+        table, limits, tried = view.table(), view.limits, set()
+        best, best_degree = (-math.inf, None), 0
+        for degree in progress.track(range(1, limits.degree + 1), "Degrees"):
+            if degree > best_degree + 2:
+                break
+            for q_norm, family in product(limits.q_norms, self._allowed()):
+                indices = truncated(
+                    (*limits.caps, degree), degree, q_norm, max(len(view.y) // 2, len(limits.caps) + 2)
+                )
+                if indices is None or (indices, family) in tried:
+                    continue
+                tried.add((indices, family))
+                found = max(
+                    _published_ladder(view, table, family, indices, folds, generator),
+                    key=lambda pair: pair[0],
+                )
+                if found[0] > best[0]:
+                    best, best_degree = found, degree
+        return best[1]
+
+    @property
+    def choices(self) -> dict[str, Any]:
+        """Also the latent law and its degree, and σ as a share of the transformed response's deviation."""
+        shared, slots = super().choices, self.expansion.slots
+        return shared | {
+            "latent": _LATENTS[int(self.expansion.family)],
+            "latent_degree": int(slots[self.expansion.selected].max()) - 1,
+            "sigma": self.expansion.coefficients[slots == NOISE].exp().item(),
+        }

@@ -1,0 +1,181 @@
+"""Choice of terms by the likelihood itself: score tests propose, a refit and a penalty decide."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrel.chaos.truncation import Index, norm, predecessors, successors
+from torchrel.emulators.polynomial.family import Term
+from torchrel.emulators.polynomial.likelihood import Fit, Sample, by_slot, maximize, slots_of
+from torchrel.emulators.polynomial.newton import inverse_root
+import os
+
+FLOOR = float(os.environ.get("FLOOR", 0.3))
+OWN = float(os.environ.get("OWN", 0.5))
+
+
+@dataclass(frozen=True)
+class Limits:
+    """The truncation that no term may leave."""
+
+    caps: Index
+    degree: int
+    q_norms: tuple[float, ...]
+
+    def allow(self, index: Index, degree: int | None) -> bool:
+        fits = all(k <= cap for k, cap in zip(index, self.caps, strict=True))
+        return fits and norm(index, max(self.q_norms)) <= min(
+            self.degree, self.degree if degree is None else degree
+        )
+
+
+def penalty(term: Term, n: int) -> float:
+    """The log-likelihood that a term must gain: BIC's, and more where many like it could win by chance.
+
+    A linear effect on the location is likely beforehand, so it pays only Akaike's price.
+    """
+    slot, index = term
+    crowd = math.log(math.comb(len(index), sum(k > 0 for k in index))) / 2
+    return 1 + crowd / 2 if slot == 0 and sum(index) <= 1 else math.log(n) / 2 + crowd
+
+
+def score(fit: Fit, n: int) -> float:
+    return fit.log_likelihood - sum(penalty(term, n) for term in fit.terms)
+
+
+def _neighbours(sample: Sample, terms: Sequence[Term], limits: Limits, far: bool) -> list[Term]:
+    """The absent terms next to the present ones. ``far`` adds two steps along one input, for even or odd shapes."""
+    found = set()
+    zero = (0,) * len(limits.caps)
+    for slot, degree in sample.family.open_slots(terms[-1][0] + 1).items():
+        own = {index for where, index in terms if where == slot}
+        near = {zero, *successors(own), *predecessors(own)}
+        if far:
+            near |= {(*i[:j], k + 2, *i[j + 1 :]) for i in own for j, k in enumerate(i) if k == sum(i)}
+        found |= {(slot, index) for index in near - own if limits.allow(index, degree)}
+    return sorted(found)
+
+
+def _score_test(sample: Sample, fit: Fit, pool: Sequence[Term], joint: bool) -> tuple[Tensor, Tensor]:
+    """The gradient for each absent term, and its information once the present terms have adjusted.
+
+    The information is the outer product of the rows' gradients, which is never negative and does not
+    trust the law's shape. It is the whole matrix if ``joint``, else the diagonal.
+    """
+    terms, size = (*fit.terms, *pool), len(fit.terms)
+    slots = slots_of(terms, fit.theta.device)
+    matrix = by_slot(fit.theta, slots[:size], max(terms)[0] + 1)
+    centre, precision = fit.theta.new_tensor(
+        [sample.family.prior(term, sample.deviation) for term in terms]
+    ).T
+    gradient = torch.cat([(precision[:size] * (centre[:size] - fit.theta)), torch.zeros_like(centre[size:])])
+    cross, own = precision.diag()[:size], precision[size:].diag() if joint else precision[size:]
+    for basis, y in sample.blocks(terms):
+        rows = sample.family.derivatives(basis[:size].T @ matrix, y)[1].index_select(0, slots).mul_(basis)
+        gradient, cross = gradient + rows.sum(1), cross + rows[:size] @ rows.T
+        own = own + (rows[size:] @ rows[size:].T if joint else rows[size:].square().sum(1))
+    root = inverse_root(cross[:, :size])
+    explained = root.T @ cross[:, size:]
+    left = own * (1 + 1e-9) - (explained.T @ explained if joint else explained.square().sum(0))
+    return gradient[size:] - gradient[:size] @ root @ explained, left
+
+
+def _sweep(
+    vector: np.ndarray, matrix: np.ndarray, costs: np.ndarray, sign: int, most: int
+) -> tuple[list[int], np.ndarray]:
+    """Greedy elimination on a quadratic, while ``sign * (vector² / diagonal / 2 - cost)`` is positive.
+
+    On a gradient and its information this adds terms; on coefficients and their covariance it drops them.
+    """
+    taken: list[int] = []
+    floor = 1e-9 * np.abs(matrix.diagonal())
+    while len(taken) < most:
+        usable = matrix.diagonal() > floor
+        gains = np.where(usable, sign * (vector**2 / np.where(usable, matrix.diagonal(), 1) / 2 - costs), -1)
+        j = int(gains.argmax())
+        if not gains[j] > 0:
+            break
+        taken.append(j)
+        ratio = matrix[j] / matrix[j, j]
+        vector, matrix = vector - ratio * vector[j], matrix - np.outer(ratio, matrix[j])
+    return taken, vector
+
+
+def _attempts(sample: Sample, fit: Fit, starts: Sequence[dict[Term, float]]) -> Fit:
+    """The first refit that scores better, else the fit as it was."""
+    for start in starts:
+        trial = maximize(sample, start)
+        if score(trial, len(sample.y)) > score(fit, len(sample.y)):
+            return trial
+    return fit
+
+
+def _grow(sample: Sample, fit: Fit, limits: Limits) -> Fit:
+    n = len(sample.y)
+    room = min(n // 4, 400) - len(fit.terms)
+    pool = _neighbours(sample, fit.terms, limits, far=True)
+    if room <= 0 or not pool:
+        return fit
+    if len(pool) > 80:
+        gradient, information = _score_test(sample, fit, pool, joint=False)
+        pool = [pool[j] for j in (gradient**2 / information).nan_to_num(0).topk(80).indices.tolist()]
+    gradient, information = (part.cpu().numpy() for part in _score_test(sample, fit, pool, joint=True))
+    # The test is only a guide, so a term is tried when it promises most of its price.
+    costs = np.array([penalty(term, n) for term in pool])
+    sure, maybe = (_sweep(gradient, information, share * costs, 1, room)[0] for share in (1.0, 0.7))
+    sets = [sure, sure[:1]] if len(sure) > 1 else [maybe[:1]] if maybe else []
+    return _attempts(sample, fit, [fit.coefficients | {pool[j]: 0.0 for j in chosen} for chosen in sets])
+
+
+def _prune(sample: Sample, fit: Fit) -> Fit:
+    root = inverse_root(fit.hessian)
+    costs = np.array([0 if sample.family.is_essential(t) else penalty(t, len(sample.y)) for t in fit.terms])
+    theta, covariance = fit.theta.cpu().numpy(), (root @ root.T).cpu().numpy()
+    starts: list[dict[Term, float]] = []
+    for most in (len(theta), 1):
+        dropped, rest = _sweep(theta, covariance, costs, -1, most)
+        if len(dropped) > (most > 1):
+            starts.append({term: float(rest[j]) for j, term in enumerate(fit.terms) if j not in dropped})
+    return _attempts(sample, fit, starts)
+
+
+def select(sample: Sample, start: dict[Term, float], limits: Limits) -> Fit:
+    """Drop and add terms until the penalised likelihood stops rising."""
+    fit = maximize(sample, start)
+    for _ in range(25 if math.isfinite(fit.log_likelihood) else 0):
+        pruned = _prune(sample, fit)
+        previous, fit = fit, _grow(sample, pruned, limits)
+        if fit is previous or (fit is pruned and len(previous.terms) > len(fit.terms) + 1):
+            break
+    return fit
+
+
+def hedge(sample: Sample, fit: Fit, limits: Limits) -> Fit:
+    """Refit with the terms that selection left out, each under a tight prior about zero.
+
+    A term that is not significant is not known to be absent, and an interval that takes it for absent
+    is too narrow. Its prior variance is a multiple of its squared standard error: a floor, plus the
+    evidence beyond chance in its own score test and in those of its slot.
+    """
+    pool = _neighbours(sample, fit.terms, limits, far=False)
+    priors = dict(fit.priors)
+    if pool:
+        gradient, information = _score_test(sample, fit, pool, joint=False)
+        tests = [
+            (t, g * g / i, i)
+            for t, g, i in zip(pool, gradient.tolist(), information.tolist(), strict=True)
+            if i > 0
+        ]
+        of_slot = defaultdict(list)
+        for (slot, _), chi2, _ in tests:
+            of_slot[slot].append(chi2)
+        tests.sort(key=lambda test: penalty(test[0], len(sample.y)) + sum(test[0][1]) - test[1] / 4)
+        for term, chi2, known in tests[: min(len(sample.y) // 8, 80)]:
+            excess = OWN * max(chi2 - 1, 0) + (1 - OWN) * max(float(np.mean(of_slot[term[0]])) - 1, 0)
+            priors[term] = (0.0, known / (FLOOR + excess))
+    return maximize(sample, dict.fromkeys(priors, 0.0) | fit.coefficients, priors, 1e-3)

@@ -1,0 +1,81 @@
+"""The runs that an emulator learns from: their checks, their folds, and responses that are counts."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchrel import streams
+from torchrel.arguments import as_tensor, require_finite
+from torchrel.errors import InputError
+from torchrel.inputs.discrete import Constant
+from torchrel.inputs.joint import Inputs
+
+
+def require_enough(n: int, inputs: Inputs) -> None:
+    needed = max(20, 2 * inputs.dim + 10)
+    if n < needed:
+        raise InputError(f"{n} runs are too few to learn a distribution from; give at least {needed}")
+
+
+def paired(inputs: Inputs, x: Any, y: Any, device: torch.device | None) -> tuple[Tensor, Tensor]:
+    """``x`` as (n, d) and ``y`` as (n,)."""
+    x = inputs.columns(x, device)
+    y = as_tensor(y, "y", x.device)
+    if x.ndim != 2 or y.shape not in ((len(x),), (len(x), 1)):
+        raise InputError(
+            f"expected x of shape (n, {len(inputs)}) and one response per row, got {tuple(x.shape)} and "
+            f"{tuple(y.shape)}; fit one emulator per output, and give replications as rows of their own"
+        )
+    return x, y.reshape(-1)
+
+
+def require_complete(inputs: Inputs, x: Tensor, y: Tensor) -> None:
+    require_finite(y, "the response")
+    for name, column in zip(inputs, x.T, strict=True):
+        require_finite(column, f"input {name!r}")
+
+
+def require_learnable(inputs: Inputs, x: Tensor, y: Tensor) -> None:
+    require_enough(len(y), inputs)
+    require_complete(inputs, x, y)
+    for name, column in zip(inputs, x.T, strict=True):
+        low, high, law = float(column.min()), float(column.max()), inputs[name]
+        if low == high and law.support[0] < law.support[1]:
+            raise InputError(
+                f"input {name!r} is {low:g} in every run, so its effect cannot be learned; "
+                "declare it constant, or add runs that vary it"
+            )
+        if low == high and isinstance(law, Constant) and not math.isclose(low, law.support[0], rel_tol=1e-6):
+            raise InputError(
+                f"input {name!r} is {low:g} in every run but declared as {law.support[0]:g}; match them"
+            )
+    distinct = len(y.unique())
+    if distinct == 1 or y.std() <= 1e-14 * y.abs().max():
+        raise InputError(
+            f"the response is {float(y[0]):g} in every run; check the output, or widen the inputs"
+        )
+    if distinct < 4:
+        raise InputError(
+            f"the response takes only {distinct} values, which no continuous law fits; "
+            "give the quantity that is compared with the threshold, or use mcs"
+        )
+
+
+def lattice_step(y: Tensor) -> float:
+    """The spacing of a response that keeps to a grid, as counts do in any unit; zero for any other."""
+    values = y.unique()
+    gap = float(values.diff().min())
+    cells = float(values[-1] - values[0]) / gap
+    if len(values) == len(y) or cells > 1e6:
+        return 0.0
+    step = float(values[-1] - values[0]) / round(cells)
+    places = (values - values[0]) / step
+    return step if (places - places.round()).abs().max() < 1e-4 else 0.0
+
+
+def folds(n: int, generator: torch.Generator) -> list[tuple[Tensor, Tensor]]:
+    """Training and held-out rows of 10, 5 or 3 folds, for up to 200 rows, up to 1,000, or more."""
+    parts = streams.permutation(n, generator).tensor_split(10 if n <= 200 else 5 if n <= 1000 else 3)
+    return [(torch.cat(parts[:k] + parts[k + 1 :]), part) for k, part in enumerate(parts)]

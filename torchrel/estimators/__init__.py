@@ -1,0 +1,1 @@
+"""Estimators of a failure probability, in standard normal space."""

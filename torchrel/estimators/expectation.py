@@ -1,0 +1,97 @@
+"""Pf = E[s(U)] for a known conditional law, by adaptive importance sampling on Sobol points."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchrel import streams
+from torchrel.distributions.law import Law
+from torchrel.estimators.mixture import Mixture, effective_size
+from torchrel.problem import Failure
+
+_REPLICATES = 8  # independent scramblings, whose scatter gives the error
+_MAX_BATCH = 2**15
+
+
+@dataclass(frozen=True)
+class Integral:
+    """Weighted points, with s at each, and the numerical standard error of their sum."""
+
+    points: Tensor
+    weights: Tensor
+    s: Tensor
+    error: float
+
+    @property
+    def value(self) -> float:
+        return min(float(self.weights @ self.s), 1.0)
+
+    def thinned(self, n: int, generator: torch.Generator) -> "Integral":
+        """At most ``n`` points, for the integrals of models that are close to this one.
+
+        They are picked where s contributes, where it is sensitive, and a little everywhere.
+        """
+        if len(self.s) <= n:
+            return self
+        parts = torch.stack(
+            [self.weights * self.s, self.weights * (self.s * (1 - self.s)).sqrt(), self.weights**0]
+        )
+        odds = parts.new_tensor([0.4, 0.4, 0.2]) @ (parts / parts.sum(1, keepdim=True)).nan_to_num(0)
+        order = self.s.argsort()  # systematic sampling in this order stratifies by s
+        marks = (torch.arange(n, device=odds.device) + streams.uniform((1,), generator)) / n * odds.sum()
+        picked = order[torch.searchsorted(odds[order].cumsum(0), marks).clamp(max=len(order) - 1)]
+        return Integral(
+            self.points[picked], (self.weights * odds.sum() / odds / n)[picked], self.s[picked], self.error
+        )
+
+
+def _adapt(
+    law_at: Callable[[Tensor], Law], dim: int, failure: Failure, generator: torch.Generator
+) -> Mixture:
+    """Fit a mixture to s·φ. While too few points see failure, aim at a milder threshold."""
+    mixture, arrivals = Mixture.wide(dim, generator.device), 0
+    n = 1024 * 2 ** min(3, (dim // 4).bit_length())
+    needed = n / 40
+    for _ in range(12):
+        u, ratio = mixture.sample(n, generator)
+        law = law_at(u)
+        weights = ratio * failure.probability(law, failure.threshold).nan_to_num(0)
+        if effective_size(weights) >= needed:
+            arrivals += 1
+        else:
+            mild = (failure.sign * law.sample(generator=generator)).nanquantile(0.1) * failure.sign
+            if not failure.occurs(mild):
+                levels = mild + (failure.threshold - mild) * u.new_tensor([0, 0.25, 0.5, 0.75])
+                ladder = ratio * failure.probability(law, levels[:, None]).nan_to_num(0)
+                weights = ladder[max(int((effective_size(ladder) >= needed).sum()) - 1, 0)]
+            if not weights.max() > 0:
+                break
+            for _ in range(4):  # flatten weights that a few points carry
+                weights = weights if effective_size(weights) >= needed else weights.sqrt()
+        mixture = Mixture.fitted(u, weights, generator)
+        if arrivals == 2:
+            break
+    return mixture
+
+
+@torch.no_grad()
+def expectation(
+    law_at: Callable[[Tensor], Law], dim: int, failure: Failure, generator: torch.Generator, target_cov: float
+) -> Integral:
+    """Integrate the failing tail of ``law_at(u)`` over standard normal u, to a numerical CoV or a cap on points."""
+    mixture, n = _adapt(law_at, dim, failure, generator), 512
+    while True:
+        u, ratio = (
+            torch.cat(part)
+            for part in zip(*(mixture.sample(n, generator) for _ in range(_REPLICATES)), strict=True)
+        )
+        s = torch.cat([failure.probability(law_at(rows), failure.threshold) for rows in u.split(2**14)])
+        means = (ratio * s).view(_REPLICATES, n).mean(1)
+        value = float(means.mean())
+        cov = float((means / value).std()) / math.sqrt(_REPLICATES) if value > 0 else 0.0
+        if not cov > target_cov or n >= _MAX_BATCH:
+            return Integral(u, ratio / len(u), s, cov * value)
+        n = min(_MAX_BATCH, n * 2 ** math.ceil(1.5 * math.log2(1.1 * cov / target_cov)))

@@ -1,0 +1,75 @@
+"""An importance density: a mixture of round Gaussians in standard normal space."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchrel.inputs.designs import normal_design
+
+_CLUSTERS = 8
+_SLOTS = 32  # shares are multiples of 1/32, so each component gets a balanced run of Sobol points
+
+
+def effective_size(weights: Tensor) -> Tensor:
+    """Kish's effective sample size along the last axis; zero where all weights are."""
+    scaled = weights / weights.amax(-1, keepdim=True)
+    return (scaled.sum(-1) ** 2 / scaled.square().sum(-1)).nan_to_num(0)
+
+
+def _clusters(u: Tensor, weights: Tensor, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    """Centres and shares by weighted k-means, started by k-means++."""
+    centres = u[torch.multinomial(weights, 1, generator=generator)]
+    while len(centres) < count:
+        odds = weights * torch.cdist(u, centres).amin(1) ** 4 + 1e-300
+        centres = torch.cat([centres, u[torch.multinomial(odds, 1, generator=generator)]])
+    for _ in range(4):
+        member = (
+            torch.cdist(u, centres).argmin(1, keepdim=True) == torch.arange(count, device=u.device)
+        ) * weights[:, None]
+        shares = member.sum(0)
+        centres = member.T @ u / shares[:, None].clamp(min=1e-300)
+    return centres, shares
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """Component k has centre ``centres[k]``, standard deviation ``scales[k]`` and share ``slots[k] / 32``."""
+
+    centres: Tensor
+    scales: Tensor
+    slots: Tensor
+
+    @classmethod
+    def wide(cls, dim: int, device: torch.device) -> "Mixture":
+        """The standard normal law, mixed with wider ones that look for failure in every direction."""
+        scales = (1 + torch.tensor([0, 6, 24], dtype=torch.float64, device=device) / (dim + 1)).sqrt()
+        return cls(scales.new_zeros(3, dim), scales, torch.tensor([8, 12, 12], device=device))
+
+    @classmethod
+    def fitted(cls, u: Tensor, weights: Tensor, generator: torch.Generator) -> "Mixture":
+        """Unit Gaussians on the clusters of weighted points, plus two defensive components about the origin.
+
+        One is the standard normal law, which bounds the importance weights. The other reaches as far
+        out as the points do, in all directions, for any failure region that they missed.
+        """
+        weights, dim = weights / weights.sum(), u.shape[1]
+        count = int(min(_CLUSTERS, max(1, float(effective_size(weights)) / (4 + dim))))
+        centres, shares = _clusters(u, weights, count, generator)
+        spread = math.sqrt(max(float(weights @ u.square().mean(1)), 1.0))
+        edges = (
+            (shares.sqrt().cumsum(0) / shares.sqrt().sum() * (_SLOTS - 6)).round().long()
+        )  # roots favour small regions
+        slots = torch.cat([edges.diff(prepend=edges.new_zeros(1)), edges.new_tensor([2, 4])])
+        return cls(
+            torch.cat([centres, u.new_zeros(2, dim)]), u.new_tensor([1.0] * (count + 1) + [spread]), slots
+        )
+
+    def sample(self, n: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        """``n`` scrambled Sobol points, for a multiple of 32, and the ratio φ/q at each."""
+        dim, component = self.centres.shape[1], torch.repeat_interleave(self.slots * (n // _SLOTS))
+        u = self.centres[component] + self.scales[component, None] * normal_design("sobol", n, dim, generator)
+        offsets = (self.slots.double() / _SLOTS).log() - dim * self.scales.log()
+        log_q = (offsets - (torch.cdist(u, self.centres) / self.scales).square() / 2).logsumexp(1)
+        return u, (-u.square().sum(1) / 2 - log_q).exp()

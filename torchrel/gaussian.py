@@ -1,0 +1,32 @@
+"""The standard normal law, accurate in both tails (``torch.special.ndtr`` is 2% off at -8)."""
+
+import math
+
+import torch
+from torch import Tensor
+
+LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
+
+
+def cdf(u: Tensor) -> Tensor:
+    return 0.5 * torch.special.erfc(u * -math.sqrt(0.5))
+
+
+def log_pdf(u: Tensor) -> Tensor:
+    return -0.5 * u * u - LOG_ROOT_2PI
+
+
+def score(lower: Tensor, upper: Tensor) -> Tensor:
+    """The normal score of a point with these two tail probabilities, read from the smaller one."""
+    near = torch.special.ndtri(torch.minimum(lower, upper).clamp(min=0))
+    return torch.where(lower <= upper, near, -near)
+
+
+def rule(count: int, reach: float, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Nodes and weights of the trapezoidal rule on [-reach, reach].
+
+    Against a Gaussian weight it converges exponentially, and it resolves a narrow peak with far fewer
+    nodes than Gauss-Hermite, which spends most of them beyond any reach that matters.
+    """
+    nodes = torch.linspace(-reach, reach, count, dtype=torch.float64, device=device)
+    return nodes, log_pdf(nodes).softmax(0)

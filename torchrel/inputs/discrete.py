@@ -1,0 +1,71 @@
+"""Marginals without a density: one value, or a list of observed ones."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchrel import gaussian
+from torchrel.arguments import Real, as_tensor, checked, require_finite
+from torchrel.errors import InputError
+from torchrel.inputs.marginal import Marginal
+
+
+class Constant(Marginal):
+    """An input that does not vary. It takes no dimension in standard normal space."""
+
+    dist = "constant"
+
+    @checked
+    def __init__(self, value: Real) -> None:
+        super().__init__({"value": value}, (value, value))
+
+    def from_normal(self, u: Tensor) -> Tensor:
+        return torch.full_like(as_tensor(u, "u"), self.support[0])
+
+    def to_normal(self, x: Tensor) -> Tensor:
+        return torch.zeros_like(as_tensor(x, "x"))
+
+
+class Empirical(Marginal):
+    """Observed values, each equally likely. The maps to and from normal space are step functions.
+
+    Args:
+        values: One number per row.
+        joint: Whether this input is drawn from the same row as the other joint empirical inputs.
+    """
+
+    dist = "empirical"
+
+    @checked
+    def __init__(self, values: Any, *, joint: bool = True) -> None:
+        self.values, self.joint = as_tensor(values, "values", "cpu").detach().clone(), joint
+        if self.values.ndim != 1 or not len(self.values):
+            raise InputError(f"values must be one non-empty column, got shape {tuple(self.values.shape)}")
+        require_finite(self.values, "values")
+        self._sorted, self._order = self.values.sort(stable=True)
+        super().__init__({"joint": joint}, (float(self._sorted[0]), float(self._sorted[-1])))
+
+    def rows(self, u: Tensor) -> Tensor:
+        """The row that each normal score selects."""
+        ranks = (gaussian.cdf(as_tensor(u, "u")) * len(self.values)).long().clamp(0, len(self.values) - 1)
+        return self._order.to(ranks.device)[ranks]
+
+    def from_normal(self, u: Tensor) -> Tensor:
+        rows = self.rows(u)
+        return self.values.to(rows.device)[rows]
+
+    def to_normal(self, x: Tensor) -> Tensor:
+        x = as_tensor(x, "x").contiguous()
+        values = self._sorted.to(x.device)
+        twice_rank = torch.searchsorted(values, x) + torch.searchsorted(values, x, right=True)
+        return torch.special.ndtri(twice_rank.to(x.dtype) / (2 * len(values)))
+
+    def rule(self) -> tuple[Tensor, Tensor]:
+        return self.values, torch.full_like(self.values, 1 / len(self.values))
+
+    def spec(self) -> dict[str, Any]:
+        return super().spec() | {"values": self.values.tolist()}
+
+    def __repr__(self) -> str:
+        return f"Empirical({len(self.values)} values)"

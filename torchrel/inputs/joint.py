@@ -1,0 +1,165 @@
+"""The joint law of the inputs."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchrel import streams
+from torchrel.arguments import Count, Device, Natural, as_tensor, checked, resolve_device
+from torchrel.errors import InputError, unknown
+from torchrel.inputs.copula import GaussianCopula
+from torchrel.inputs.designs import Design, normal_design
+from torchrel.inputs.discrete import Constant, Empirical
+from torchrel.inputs.marginal import Marginal
+from torchrel.inputs.scipy_backed import SciPy
+
+
+class Inputs:
+    """Named marginals and their copula. Points are rows, with columns in the order of the names.
+
+    Args:
+        marginals: A torchrel marginal, a frozen SciPy law or a number for each name.
+        copula: The dependence; independent if absent.
+
+    Attributes:
+        dim: The dimension of standard normal space, which leaves out constants.
+
+    >>> import torchrel as tr
+    >>> inputs = tr.Inputs({"R": tr.Normal(mean=5, std=0.8), "k": 2.0})
+    >>> len(inputs), inputs.dim, tuple(inputs.sample(10, design="lhs", seed=0).shape)
+    (2, 1, (10, 2))
+    """
+
+    @checked
+    def __init__(self, marginals: Mapping[str, Any], copula: GaussianCopula | None = None) -> None:
+        if not marginals:
+            raise InputError("inputs is empty; give at least one marginal")
+        self._marginals: dict[str, Marginal] = {
+            name: law
+            if isinstance(law, Marginal)
+            else Constant(law)
+            if isinstance(law, int | float)
+            else SciPy(law)
+            for name, law in marginals.items()
+        }
+        self.names, self.copula = tuple(marginals), copula
+        laws = list(self._marginals.values())
+        self._random = [i for i, law in enumerate(laws) if not isinstance(law, Constant)]
+        self._joint = {i: law for i, law in enumerate(laws) if isinstance(law, Empirical) and law.joint}
+        self.dim = len(self._random)
+        if len({len(law.values) for law in self._joint.values()}) > 1:
+            raise InputError(
+                "joint empirical inputs differ in length; give joint=False to the unrelated ones"
+            )
+        self._factor = None if copula is None else self._checked_factor(copula)
+
+    def _checked_factor(self, copula: GaussianCopula) -> Tensor:
+        if len(copula.correlation) != len(self):
+            raise InputError(
+                f"the copula has {len(copula.correlation)} rows but there are {len(self)} inputs"
+            )
+        for i, name in enumerate(self.names):
+            follows_rows = i in self._joint and len(self._joint) > 1
+            if (follows_rows or i not in self._random) and copula.correlation[i].count_nonzero() > 1:
+                kind = "drawn by whole rows" if follows_rows else "constant"
+                raise InputError(
+                    f"input {name!r} is {kind}, so the copula cannot correlate it; put zeros there"
+                )
+        return copula.factor(self._random)
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.names)
+
+    def __getitem__(self, name: str) -> Marginal:
+        if name not in self._marginals:
+            raise unknown("input", name, self.names)
+        return self._marginals[name]
+
+    def __repr__(self) -> str:
+        return f"Inputs({self._marginals!r}{', with a copula' if self.copula else ''})"
+
+    def columns(self, x: Any, device: Device = None) -> Tensor:
+        """Points as a float64 tensor of shape (..., d). A data frame or a dict is read by name."""
+        if hasattr(x, "keys") and hasattr(x, "items") and getattr(x, "ndim", 2) == 2:
+            for name in self.names:
+                if name not in x:
+                    raise unknown("column", name, x.keys())
+            columns = [as_tensor(x[name], f"column {name!r}", device) for name in self.names]
+            try:
+                return torch.stack(torch.broadcast_tensors(*columns), -1)
+            except RuntimeError:
+                raise InputError("the columns of x differ in length") from None
+        points = as_tensor(x, "x", device)
+        if len(self) == 1 and points.ndim <= 1:
+            return points[..., None]
+        if points.shape[-1:] != (len(self),):
+            raise InputError(
+                f"x needs a column for each of {', '.join(self.names)}, got shape {tuple(points.shape)}"
+            )
+        return points
+
+    def from_normal(self, u: Tensor) -> Tensor:
+        """Map independent standard normal points (..., dim) to inputs (..., d), differentiably."""
+        u = as_tensor(u, "u")
+        if u.shape[-1:] != (self.dim,):
+            raise InputError(f"u needs {self.dim} columns, one per random input, got shape {tuple(u.shape)}")
+        if self._factor is not None:
+            u = u @ self._factor.to(u.device).T
+        scores = dict(zip(self._random, u.unbind(-1), strict=True))
+        columns, rows = [], None
+        for i, law in enumerate(self._marginals.values()):
+            if i in self._joint:  # the first joint input picks the row for all of them
+                rows = self._joint[i].rows(scores[i]) if rows is None else rows
+                columns.append(self._joint[i].values.to(u.device)[rows])
+            else:
+                columns.append(law.from_normal(scores[i] if i in scores else u.new_zeros(u.shape[:-1])))
+        return torch.stack(columns, -1)
+
+    def to_normal(self, x: Any) -> Tensor:
+        """Map inputs (..., d) to standard normal space (..., dim): the inverse of :meth:`from_normal`."""
+        pairs = zip(self._marginals.values(), self.columns(x).unbind(-1), strict=True)
+        u = torch.stack([law.to_normal(column) for law, column in pairs], -1)[..., self._random]
+        if self._factor is None:
+            return u
+        factor = self._factor.to(u.device).T
+        return torch.linalg.solve_triangular(factor, u.reshape(-1, self.dim), upper=True, left=False).view_as(
+            u
+        )
+
+    @checked
+    def sample(
+        self,
+        n: Count,
+        *,
+        design: Design = "random",
+        seed: Natural | torch.Generator | None = None,
+        device: Device = None,
+    ) -> Tensor:
+        """``n`` points, shape (n, d), from a ``random``, ``lhs``, ``sobol`` or ``halton`` design.
+
+        They are made on ``device``; without one, on the device of a generator given as ``seed``.
+        """
+        where = (
+            seed.device if device is None and isinstance(seed, torch.Generator) else resolve_device(device)
+        )
+        return self.from_normal(normal_design(design, n, self.dim, streams.generator(seed, where)))
+
+    def rows(self, device: torch.device) -> Tensor | None:
+        """All the points that the law can take, if it is nothing but the rows of a table."""
+        if list(self._joint) != self._random:
+            return None
+        columns = [
+            self._joint[i].values if i in self._joint else as_tensor([self[name].support[0]], name)
+            for i, name in enumerate(self.names)
+        ]
+        return torch.stack(torch.broadcast_tensors(*columns), 1).to(device)
+
+    def spec(self) -> dict[str, Any]:
+        """The ``inputs`` and ``copula`` entries of a config that rebuilds this law."""
+        marginals = {name: law.spec() for name, law in self._marginals.items()}
+        return {"inputs": marginals, "copula": self.copula.spec() if self.copula else None}

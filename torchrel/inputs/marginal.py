@@ -1,0 +1,177 @@
+"""What every marginal shares: truncation, and the maps to and from standard normal space."""
+
+import math
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from torchrel import gaussian
+from torchrel.arguments import as_tensor
+from torchrel.errors import InputError
+
+Bounds = tuple[float | None, float | None] | None
+_CPU = torch.device("cpu")
+
+
+class Marginal(ABC):
+    """The law of one input.
+
+    Attributes:
+        parameters: The law's own parameters, before truncation.
+        support: The least and the greatest value, after truncation.
+    """
+
+    dist: ClassVar[str]
+
+    def __init__(self, parameters: dict[str, Any], support: tuple[float, float]) -> None:
+        self.parameters = parameters
+        self.support = support
+
+    @abstractmethod
+    def from_normal(self, u: Tensor) -> Tensor:
+        """The value whose normal score is ``u``."""
+
+    @abstractmethod
+    def to_normal(self, x: Tensor) -> Tensor:
+        """The normal score of ``x``."""
+
+    def rule(self) -> tuple[Tensor, Tensor]:
+        """Nodes and weights, on the CPU, that integrate smooth functions against this law."""
+        u, weights = gaussian.rule(8001, 20.0, _CPU)
+        return self.from_normal(u), weights
+
+    @property
+    def mean(self) -> float:
+        """The mean after truncation, by quadrature."""
+        x, weights = self.rule()
+        return float(weights @ x)
+
+    @property
+    def std(self) -> float:
+        """The standard deviation after truncation, by quadrature."""
+        x, weights = self.rule()
+        return float(weights @ (x - weights @ x) ** 2) ** 0.5
+
+    def spec(self) -> dict[str, Any]:
+        """The config entry that rebuilds this marginal."""
+        return {"dist": self.dist, **self.parameters}
+
+    def __repr__(self) -> str:
+        arguments = ", ".join(f"{key}={value!r}" for key, value in self.spec().items() if key != "dist")
+        return f"{type(self).__name__}({arguments})"
+
+
+class Continuous(Marginal):
+    """A marginal with a density. A subclass describes the law before truncation, tail by tail."""
+
+    def __init__(self, parameters: dict[str, Any], support: tuple[float, float], bounds: Bounds) -> None:
+        lower, upper = bounds or (None, None)
+        lower, upper = -math.inf if lower is None else lower, math.inf if upper is None else upper
+        if not lower < upper:
+            raise InputError(f"bounds must be [lower, upper] with lower < upper, got {list(bounds or ())}")
+        super().__init__(parameters, (max(lower, support[0]), min(upper, support[1])))
+        self._truncated = self.support != support
+        if self._truncated and not (self.support[0] < self.support[1] and self._mass > 0):
+            raise InputError(f"bounds {[lower, upper]} hold none of the {self.dist} law; widen them")
+
+    @abstractmethod
+    def _tails(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """P(X <= x) and P(X > x), each accurate where it is small."""
+
+    @abstractmethod
+    def _quantile(self, p: Tensor, q: Tensor) -> Tensor:
+        """The x with these two tail probabilities. Only the smaller one is accurate."""
+
+    @abstractmethod
+    def _log_density(self, x: Tensor) -> Tensor: ...
+
+    @cached_property
+    def _edges(self) -> list[list[float]]:
+        """The lower and the upper tail probability of both ends of the support."""
+        ends = torch.tensor(self.support, dtype=torch.float64, device=_CPU)
+        return [tail.tolist() for tail in self._tails(ends)] if self._truncated else [[0, 1], [1, 0]]
+
+    @cached_property
+    def _mass(self) -> float:
+        (p_low, p_high), (q_low, q_high) = self._edges
+        return p_high - p_low if p_low < 0.5 else q_low - q_high
+
+    def _kept_tails(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        p, q = self._tails(x.clamp(*self.support))
+        (p_low, p_high), (q_low, q_high) = self._edges
+        below = p - p_low if p_low < 0.5 else q_low - q
+        above = q - q_high if q_high < 0.5 else p_high - p
+        return (below / self._mass).clamp(0, 1), (above / self._mass).clamp(0, 1)
+
+    def log_prob(self, x: Tensor) -> Tensor:
+        x = as_tensor(x, "x")
+        inside = x.clamp(*self.support)
+        outside = (x < self.support[0]) | (x > self.support[1]) | x.isinf()
+        return torch.where(outside, -math.inf, self._log_density(inside) - math.log(self._mass))
+
+    def from_normal(self, u: Tensor) -> Tensor:
+        return _FromNormal.apply(as_tensor(u, "u"), self)
+
+    def to_normal(self, x: Tensor) -> Tensor:
+        return _ToNormal.apply(as_tensor(x, "x"), self)
+
+    def spec(self) -> dict[str, Any]:
+        bounds = [end if math.isfinite(end) else None for end in self.support]
+        return super().spec() | ({"bounds": bounds} if self._truncated else {})
+
+
+# Both maps satisfy f(x) dx = φ(u) du. Differentiating that identity needs no derivative of a quantile
+# function, and keeps the tail that was not used from leaking NaN into a gradient.
+class _FromNormal(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, u: Tensor, law: Continuous) -> Tensor:
+        p, q = gaussian.cdf(u), gaussian.cdf(-u)
+        if law._truncated:
+            p, q = law._edges[0][0] + p * law._mass, law._edges[1][1] + q * law._mass
+        x = law._quantile(p, q).clamp(*law.support)
+        ctx.law = law
+        ctx.save_for_backward(u, x)
+        return x
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        u, x = ctx.saved_tensors
+        return grad * (gaussian.log_pdf(u) - ctx.law.log_prob(x)).exp(), None
+
+
+class _ToNormal(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, law: Continuous) -> Tensor:
+        u = gaussian.score(*law._kept_tails(x))
+        ctx.law = law
+        ctx.save_for_backward(u, x)
+        return u
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        u, x = ctx.saved_tensors
+        slope = (ctx.law.log_prob(x) - gaussian.log_pdf(u)).exp()
+        return grad * torch.where(u.isfinite(), slope, 0), None
+
+
+def by_moments(mean: float | None, std: float | None, **own: float | None) -> tuple[float, float] | None:
+    """``(mean, std)`` if the law is given by them, ``None`` if by all of its own parameters."""
+    given = [name for name, value in {"mean": mean, "std": std, **own}.items() if value is not None]
+    if given == list(own):
+        return None
+    if mean is not None and std is not None and len(given) == 2:
+        return mean, std
+    raise InputError(f"give either mean and std, or {' and '.join(own)}; got {', '.join(given) or 'neither'}")
+
+
+def require_order(lower: float, upper: float) -> None:
+    if not lower < upper:
+        raise InputError(f"lower must be less than upper, got {lower:g} and {upper:g}")
+
+
+def require_positive_mean(mean: float) -> None:
+    if mean <= 0:
+        raise InputError(f"mean must be positive for a law of positive values, got {mean:g}")

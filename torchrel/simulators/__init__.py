@@ -1,0 +1,1 @@
+"""Ways to get a response: functions, formulas and tables of past runs."""

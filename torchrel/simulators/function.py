@@ -1,0 +1,103 @@
+"""A user's function as a simulator."""
+
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrel import progress, streams
+from torchrel.arguments import as_tensor, checked
+from torchrel.errors import InputError, SimulatorError, TorchrelError
+
+
+def _describe(names: Sequence[str], point: Tensor) -> str:
+    return ", ".join(f"{name}={value!r}" for name, value in zip(names, point.tolist(), strict=True))
+
+
+class Simulator:
+    """A function of the inputs. If it has an argument called ``generator``, it is handed a seeded one.
+
+    Args:
+        function: The model.
+        takes: What it expects. ``tensor``: a float64 tensor (n, d), with a ``torch.Generator``.
+            ``array``: a NumPy array (n, d), with a ``numpy.random.Generator``. ``point``: the same for one
+            point (d,), returning one number.
+    """
+
+    @checked
+    def __init__(
+        self, function: Callable[..., Any], *, takes: Literal["tensor", "array", "point"] = "tensor"
+    ) -> None:
+        self.function, self.takes = function, takes
+        try:
+            self.is_seeded = (
+                "generator" in inspect.signature(getattr(function, "forward", function)).parameters
+            )
+        except (TypeError, ValueError):  # built-in functions may have no signature
+            self.is_seeded = False
+
+    def _once(self, x: Any, generator: Any, device: torch.device) -> Tensor:
+        try:
+            y = self.function(x, generator=generator) if self.is_seeded else self.function(x)
+        except TorchrelError:
+            raise
+        except Exception as error:
+            where = f" at {x.tolist()}" if self.takes == "point" else ""
+            hint = "; if it is not written for batches of tensors, set takes to 'array' or 'point'"
+            raise SimulatorError(
+                f"the simulator raised {type(error).__name__}{where}: {error}{hint * (self.takes == 'tensor')}"
+            ) from error
+        try:
+            return as_tensor(y, "the simulator's output", device)
+        except InputError as error:
+            raise SimulatorError(str(error)) from None
+
+    def __call__(self, x: Tensor, generator: torch.Generator | None = None) -> Tensor:
+        """The responses at points (n, d). The function gets a copy, which it may change."""
+        generator = streams.generator(generator, x.device)
+        if self.takes == "tensor":
+            return self._once(x.clone(), generator, x.device)
+        array, rng = np.array(x.detach().cpu().numpy()), streams.numpy_generator(generator)
+        if self.takes == "array":
+            return self._once(array, rng, x.device)
+        done: list[Tensor] = []
+        try:
+            for row in progress.track(range(len(x)), "Simulating"):
+                value = self._once(array[row], rng, x.device)
+                if value.numel() != 1:
+                    raise SimulatorError(
+                        f"the simulator returned {value.numel()} numbers for one point; return one"
+                    )
+                done.append(value.reshape(1))
+        except SimulatorError as error:
+            error.runs = (x[: len(done)], torch.cat([x.new_empty(0), *done]))
+            raise
+        return torch.cat(done)
+
+    def trajectory(self, x: Tensor, generator: torch.Generator) -> Tensor:
+        """The responses with the simulator's own randomness frozen: each point restarts the same stream."""
+        if not self.is_seeded:
+            raise InputError("trajectories need a simulator that draws from its generator argument; add one")
+        seed = streams.spawn(generator)
+        return torch.cat([self(point, streams.generator(seed, x.device)) for point in x.split(1)])
+
+
+def validated(y: Tensor, x: Tensor, names: Sequence[str]) -> Tensor:
+    """A simulator's output as (n,). Anything but one finite number a run is an error: NaN is never safe."""
+    if y.shape not in ((len(x),), (len(x), 1)):
+        error = SimulatorError(
+            f"the simulator returned shape {tuple(y.shape)} for {len(x)} points; return one number each"
+        )
+    elif not y.isfinite().all():
+        bad = (~y.isfinite()).nonzero()[:, 0]
+        error = SimulatorError(
+            f"the simulator returned {y[bad[0]].item()} at {_describe(names, x[bad[0]])} ({len(bad)} of {len(x)} runs "
+            "are not finite); fix the model there, or bound the inputs"
+        )
+    else:
+        return y.reshape(-1)
+    error.runs = (x, y)
+    raise error

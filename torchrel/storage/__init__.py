@@ -1,0 +1,1 @@
+"""Saved models and run folders. Every format has a version, and none uses pickle."""

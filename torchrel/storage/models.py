@@ -1,0 +1,95 @@
+"""Emulators in safetensors files, with a JSON header that describes them."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import safetensors
+import safetensors.torch
+
+from torchrel import __version__
+from torchrel.arguments import Device, checked, resolve_device
+from torchrel.emulators.base import Emulator
+from torchrel.emulators.registry import EMULATORS
+from torchrel.errors import InputError, located
+from torchrel.inputs.specs import inputs_from_spec
+from torchrel.storage.files import require_format, write_atomically
+
+FORMAT = 1
+
+
+@checked
+def save(emulator: Emulator, path: Path) -> None:
+    """Write an emulator, with its inputs' law and the runs that it was fitted to, to one file."""
+    if not emulator.frame.is_set:
+        emulator.require_fitted()
+    name = next((name for name, known in EMULATORS.items() if type(emulator) is known), None)
+    header = {
+        "format": FORMAT,
+        "torchrel": __version__,
+        "emulator": name,
+        "class": type(emulator).__qualname__,
+        "options": emulator.options if name else None,
+        **emulator.inputs.spec(),
+    }
+    tensors = {key: value.detach().cpu().contiguous().clone() for key, value in emulator.state_dict().items()}
+    write_atomically(path, safetensors.torch.save(tensors, {"torchrel": json.dumps(header)}))
+
+
+def _blank(header: dict[str, Any], given: type[Emulator] | Emulator | None) -> Emulator:
+    if isinstance(given, Emulator):
+        if given.inputs.names != tuple(header["inputs"]):
+            raise InputError(
+                f"it holds an emulator of {', '.join(header['inputs'])}; give one with those inputs"
+            )
+        return given
+    if given is None and header["emulator"] not in EMULATORS:
+        raise InputError(
+            f"it holds a {header['class']}, which is not built in; call load(path, {header['class']})"
+        )
+    for name, spec in header["inputs"].items():
+        if spec["dist"] == "scipy" and spec["law"] is None:
+            raise InputError(
+                f"input {name!r} has a law of your own; call load(path, {header['class']}(inputs))"
+            )
+    inputs = inputs_from_spec(header["inputs"], header["copula"])
+    try:
+        return (given or EMULATORS[header["emulator"]])(inputs, **(header["options"] or {}))
+    except TypeError as error:
+        raise InputError(
+            f"the class needs more than inputs ({error}); build an instance and pass that"
+        ) from None
+
+
+@checked
+def load(path: Path, emulator: type[Emulator] | Emulator | None = None, *, device: Device = None) -> Emulator:
+    """Read a saved emulator, from its file or its run folder. No code that the file names is run.
+
+    Args:
+        emulator: For an emulator of your own: its class, or a fresh instance if the constructor takes
+            more than ``inputs``.
+    """
+    path, where = path / "model.safetensors" if path.is_dir() else path, resolve_device(device)
+    with located(str(path)):
+        try:
+            with safetensors.safe_open(path, "pt") as file:
+                header = json.loads((file.metadata() or {})["torchrel"])
+                state = {key: file.get_tensor(key) for key in file.keys()}  # noqa: SIM118
+        except FileNotFoundError:
+            raise InputError("no such file; check the path") from None
+        except (OSError, safetensors.SafetensorError, KeyError, ValueError):
+            raise InputError("it is damaged, or not a torchrel model; save the model again") from None
+        require_format(header.get("format"), FORMAT)
+        model = _blank(header, emulator).double()
+        if header["emulator"] is not None and type(model) is not EMULATORS.get(header["emulator"]):
+            raise InputError(
+                f"it holds a {header['class']}, not a {type(model).__name__}; call load(path) alone"
+            )
+        try:
+            model.load_state_dict(state)
+        except RuntimeError as error:
+            reason = " ".join(str(error).split())[:200]
+            raise InputError(
+                f"it holds a {header['class']} that this class does not match ({reason})"
+            ) from None
+    return model.to(where)

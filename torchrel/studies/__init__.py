@@ -1,0 +1,1 @@
+"""Studies: from simulator runs, through a model of them, to Pf."""

@@ -1,0 +1,110 @@
+"""Reasons to doubt a Pf that comes from an emulator."""
+
+from dataclasses import dataclass
+
+import torch
+from scipy import stats
+from torch import Tensor
+
+from torchrel import gaussian
+from torchrel.emulators.base import Emulator
+from torchrel.emulators.calibration import ALARM, unlikely
+from torchrel.estimators.expectation import Integral
+from torchrel.problem import Failure
+
+_MUCH = 0.25  # the share of Pf that may come from beyond the runs without a warning
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What the runs themselves say about a threshold.
+
+    Attributes:
+        failed_runs: How many runs fail.
+        expected_failed_runs: How many should, if the emulator is right: the sum of s(x) over the runs.
+        share_beyond_runs: The share of Pf from inputs outside the runs' range, or farther from their
+            centre than any of them.
+        share_beyond_tails: The share of Pf from conditional probabilities below 1/n, which n runs cannot check.
+    """
+
+    failed_runs: int
+    expected_failed_runs: float
+    share_beyond_runs: float
+    share_beyond_tails: float
+
+
+def _beyond(runs: Tensor, points: Tensor) -> Tensor:
+    varies = runs.amax(0) > runs.amin(0)
+    runs, points = runs[:, varies], points[:, varies]
+    centre = runs.mean(0)
+    values, vectors = torch.linalg.eigh((runs - centre).T @ (runs - centre))
+    whiten = vectors / values.clamp(min=1e-9).sqrt()
+    far = ((points - centre) @ whiten).norm(dim=1) > ((runs - centre) @ whiten).norm(dim=1).max() * (1 + 1e-9)
+    return far | ((points < runs.amin(0)) | (points > runs.amax(0))).any(1)
+
+
+def weigh(
+    emulator: Emulator, failure: Failure, integral: Integral
+) -> tuple[Evidence, list[str], tuple[float, float]]:
+    """The evidence, its warnings, and factors on Pf that the interval must take in.
+
+    Args:
+        failure: With the threshold at which the continuous law is cut.
+        integral: With physical inputs as its points.
+    """
+    n, warnings, factors = len(emulator.y), [], (1.0, 1.0)
+    s = torch.cat(
+        [failure.probability(emulator(rows), failure.threshold) for rows in emulator.x.split(2**16)]
+    )
+    contributions = (integral.weights * integral.s / integral.value).nan_to_num(0)
+    outside = _beyond(emulator.frame(emulator.x), emulator.frame(integral.points))
+    evidence = Evidence(
+        failed_runs=int(failure.occurs(emulator.y).sum()),
+        expected_failed_runs=float(s.sum()),
+        share_beyond_runs=float(contributions[outside].sum()),
+        share_beyond_tails=float(contributions[integral.s < 1 / n].sum()),
+    )
+    failed, expected = evidence.failed_runs, evidence.expected_failed_runs
+
+    if evidence.share_beyond_runs > _MUCH:
+        warnings.append(
+            f"Extrapolation: {evidence.share_beyond_runs:.0%} of Pf comes from inputs beyond the runs, where nothing "
+            "checks the emulator. Add runs there."
+        )
+    if evidence.share_beyond_tails > _MUCH:
+        warnings.append(
+            f"Extrapolation: {evidence.share_beyond_tails:.0%} of Pf comes from responses rarer than 1 in {n:,} at "
+            "their inputs, so it rests on the assumed shape of the tail. Add runs, and compare emulators."
+        )
+    if not failed and not warnings:
+        warnings.append(
+            "Extrapolation: no run failed, so Pf rests on the emulator's form. Add runs near failure."
+        )
+
+    if faults := emulator.calibration().faults:
+        warnings.append(
+            f"Poor calibration on held-out runs: {'; '.join(faults)}. The interval may be too narrow. "
+            "Look for outliers, or try another emulator."
+        )
+    elif fault := _fault_near_failure(emulator.held_out_scores, s * (1 - s)):
+        warnings.append(f"Poor calibration near failure: {fault}. Add runs there, or try another emulator.")
+    if unlikely(failed, n, expected / n):
+        warnings.append(
+            f"Poor calibration at the threshold: {failed:,} runs failed where the emulator expects {expected:,.3g}. "
+            "The interval is widened to match. Try another emulator."
+        )
+        bounds = stats.gamma.ppf([0.025, 0.975], [max(failed, 1e-9), failed + 1]) / max(expected, 1e-300)
+        factors = (float(bounds[0]), float(bounds[1]))
+    return evidence, warnings, factors
+
+
+def _fault_near_failure(scores: Tensor, doubt: Tensor) -> str | None:
+    """A test of the held-out runs whose outcome is most in doubt, since they decide Pf."""
+    count = max(20, len(scores) // 20)
+    near = scores[doubt.topk(count).indices].clamp(-4, 4)
+    shift, outside = float(near.mean()), int((gaussian.cdf(-near.abs()) < 0.05).sum())
+    if abs(shift) > max(0.15, stats.norm.isf(ALARM / 2) / count**0.5):
+        return f"held-out runs there lie {abs(shift):.2f} standard deviations {'above' if shift > 0 else 'below'} their predictions"
+    if unlikely(outside, count, 0.1):
+        return f"{outside / count:.0%} of the held-out runs there lie outside the central 90% of their law"
+    return None

@@ -1,0 +1,100 @@
+"""The main study: runs, an emulator fitted to them, and Pf."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchrel import streams
+from torchrel.arguments import Count, Device, Natural, Probability, checked, resolve_device
+from torchrel.emulators import runs
+from torchrel.emulators.base import Emulator
+from torchrel.emulators.polynomial.spce import SPCE
+from torchrel.errors import InputError, TorchrelError
+from torchrel.inputs.designs import Design
+from torchrel.problem import Problem
+from torchrel.result import Result
+from torchrel.simulators.function import Simulator, validated
+from torchrel.simulators.table import Table
+from torchrel.studies.exceedance import Thresholds, exceedance_curve, failure_level
+from torchrel.studies.probability import failure_probability
+
+
+def _table_rows(
+    problem: Problem, table: Table, n: int | None, generator: torch.Generator
+) -> tuple[Tensor, Tensor]:
+    x, y = runs.paired(problem.inputs, table.x, table.y, generator.device)
+    runs.require_complete(problem.inputs, x, y)  # all rows, so that the seed cannot hide a bad one
+    if n is None:
+        return x, y
+    if n > len(y):
+        raise InputError(
+            f"n = {n:,} but the table has {len(y):,} rows; lower n, or leave it out to use them all"
+        )
+    rows = streams.permutation(len(y), generator)[:n]
+    return x[rows], y[rows]
+
+
+@checked
+def emulate(
+    problem: Problem,
+    emulator: Emulator | None = None,
+    *,
+    n: Count | None = None,
+    design: Design | None = None,
+    replications: Count = 1,
+    thresholds: Thresholds | None = None,
+    target_pf: Probability | None = None,
+    confidence: Probability = 0.95,
+    seed: Natural | None = None,
+    device: Device = None,
+) -> Result:
+    """Fit an emulator to runs of a stochastic simulator, and integrate Pf = E[s(X)].
+
+    Args:
+        emulator: Fitted in place. The default is an :class:`SPCE`.
+        n: For a simulator, the number of design points. For a table, a random subsample; all rows if absent.
+        design: ``lhs`` (the default), ``sobol``, ``halton`` or ``random``.
+        replications: Runs at each design point.
+        thresholds: Also give the exceedance curve at these thresholds.
+        target_pf: Also give the threshold at which Pf has this value.
+        device: The default is the emulator's own.
+
+    >>> import torchrel as tr
+    >>> problem = tr.benchmark("x_sin_x")
+    >>> result = tr.emulate(problem, tr.GLaM(problem.inputs), n=500, seed=0)
+    >>> abs(result.pf - problem.exact_pf) < 0.05
+    True
+    """
+    inputs, model, failure = problem.inputs, problem.model, problem.failure
+    emulator = SPCE(inputs) if emulator is None else emulator
+    if emulator.inputs is not inputs and repr(emulator.inputs.spec()) != repr(inputs.spec()):
+        raise InputError(
+            "the emulator was built for other inputs than the problem's; build it with problem.inputs"
+        )
+    emulator.to(emulator.device if device is None else resolve_device(device))
+    generator = streams.generator(seed, emulator.device)
+    if isinstance(model, Simulator):
+        if n is None:
+            raise InputError("n is missing; say how many simulator runs to spend, such as n=1000")
+        emulator.require_design(n, replications)
+        x = inputs.sample(n, design=design or "lhs", seed=generator).repeat_interleave(replications, 0)
+        # The simulator has a stream of its own, so runs replayed from a journal leave the rest unchanged.
+        y = validated(
+            model(x, streams.generator(streams.spawn(generator), x.device)).detach(), x, inputs.names
+        )
+    elif design is not None or replications > 1:
+        raise InputError("a table's runs are already made; leave out design and replications")
+    else:
+        x, y = _table_rows(problem, model, n, generator)
+
+    try:
+        emulator.fit(x, y, seed=generator)
+        shared = {"confidence": confidence, "seed": streams.spawn(generator)}
+        result = failure_probability(emulator, **{failure.side: failure.threshold}, **shared)
+        curve = thresholds and exceedance_curve(emulator, thresholds, side=failure.side, **shared)
+        level = target_pf and failure_level(emulator, target_pf, side=failure.side, **shared)
+    except TorchrelError as error:
+        error.runs = (x, y)
+        raise
+    return replace(result, details=replace(result.details, curve=curve, level=level))

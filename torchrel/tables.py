@@ -1,0 +1,100 @@
+"""Numeric columns from delimited text."""
+
+import codecs
+import csv
+import io
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from torchrel.errors import InputError, located, unknown
+
+_MARKS = {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
+
+
+def read_text(path: Path) -> str:
+    """A text file in UTF-8, or in UTF-16 with a byte-order mark."""
+    try:
+        data = path.read_bytes()
+        text = data.decode(_MARKS.get(data[:2], "utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"cannot read the file ({error.strerror}); check the path") from None
+    except UnicodeDecodeError:
+        text = "\0"
+    if "\0" in text:
+        raise InputError("the file is not UTF-8 text; save it as UTF-8 (in Excel: CSV UTF-8)")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _header(line: str, wanted: Sequence[str]) -> tuple[str, list[str]]:
+    """The separator that reveals most of the wanted names, else most columns, and the names it gives."""
+    splits = {
+        separator: [
+            name.strip()
+            for name in next(csv.reader([line.strip(" ")], delimiter=separator, skipinitialspace=True))
+        ]
+        for separator in ",;\t| "
+    }
+    best = max(splits, key=lambda s: (len(set(wanted) & set(splits[s])), s != " " and len(splits[s])))
+    return best, splits[best]
+
+
+def read_columns(path: Path, wanted: Sequence[str]) -> dict[str, np.ndarray]:
+    """Columns by name, from a file whose first line names them. A cell that is no finite number is an error."""
+    with located(str(path)):
+        text = read_text(path).rstrip()
+        skipped = len(text) - len(text.lstrip("\n"))
+        line, _, body = text[skipped:].partition("\n")
+        if not body:
+            raise InputError("the file has no rows below its header line; add the runs")
+        try:
+            separator, names = _header(line, wanted)
+        except csv.Error:
+            raise InputError("the first line is not a header; put the column names there") from None
+        for name in wanted:
+            if name not in names:
+                raise unknown("column", name, names)
+            if names.count(name) > 1:
+                raise InputError(f"two columns are called {name!r}; rename one")
+        try:
+            # A row longer than the header would shift or lose cells, and pandas only warns of it.
+            with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
+                frame = pd.read_csv(
+                    io.BytesIO(text.encode()),
+                    sep=r"\s+" if separator == " " else separator,
+                    skiprows=skipped + 1,
+                    names=range(len(names)),
+                    index_col=False,
+                    skip_blank_lines=False,
+                    skipinitialspace=True,
+                    low_memory=False,
+                    float_precision="round_trip",
+                )
+        except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
+            reason = " ".join(str(error).split())
+            raise InputError(
+                f"the rows do not match the header's {len(names)} columns; repair them ({reason})"
+            ) from None
+        frame = frame.dropna(how="all")  # an empty line is no run
+        return {name: _numbers(frame[names.index(name)], name, skipped + 2) for name in wanted}
+
+
+def _numbers(cells: pd.Series, name: str, first_line: int) -> np.ndarray:
+    values = pd.to_numeric(cells, errors="coerce").to_numpy(dtype=np.float64)
+    bad = np.flatnonzero(~np.isfinite(values))
+    if len(bad):
+        cell = cells.iloc[bad[0]]
+        found = "is empty or NaN" if pd.isna(cell) else f"holds {str(cell)!r}"
+        remedy = (
+            "write numbers with a decimal point and no separators"
+            if "," in str(cell)
+            else "repair or remove them"
+        )
+        raise InputError(
+            f"column {name!r} {found} on line {cells.index[bad[0]] + first_line} "
+            f"({len(bad)} of {len(values)} rows are not finite numbers); {remedy}"
+        )
+    return values
