@@ -16,7 +16,6 @@ from torchrel.chaos.polynomials import products
 from torchrel.chaos.truncation import Index, truncated
 
 _MAX_STEPS = 150
-_MAX_CANDIDATES = 2500
 _MAX_CELLS = 3e7  # rows x candidates
 
 
@@ -40,20 +39,24 @@ class SparseExpansion:
     q_norm: float
 
 
-def lars_order(gram: np.ndarray, correlation: np.ndarray, steps: int) -> list[int]:
+def lars_order(gram: np.ndarray, correlation: np.ndarray, steps: int, least_gain: float = 0.0) -> list[int]:
     """The order in which LARS takes columns of unit norm. Columns that repeat others are passed over.
 
     The path is a short chain of small dependent steps, so it runs on the host whatever the device.
+
+    Args:
+        correlation: The columns' products with a response of unit norm.
+        least_gain: Stop after ten steps that each lowered the least-squares residual by less than this share.
     """
-    correlation = correlation.copy()
+    initial, correlation, residual, idle = correlation, correlation.copy(), 1.0, 0
     free = gram.diagonal() > 0.5
     factor = np.zeros((steps, len(gram)))  # rows of the Cholesky factor, against every column
-    slope, solved = np.zeros(len(gram)), np.zeros(steps)
+    slope, solved, effects = np.zeros(len(gram)), np.zeros(steps), np.zeros(steps)
     order: list[int] = []
     j = int(np.argmax(np.abs(correlation) * free))
     level = start = abs(correlation[j])
     with np.errstate(divide="ignore", invalid="ignore"):
-        while len(order) < steps and free[j] and level > 1e-13 * start:
+        while len(order) < steps and free[j] and level > 1e-13 * start and idle < 10:
             k, free[j] = len(order), False
             row = gram[j] - factor[:k, j] @ factor[:k]
             if row[j] > 1e-9:
@@ -61,6 +64,9 @@ def lars_order(gram: np.ndarray, correlation: np.ndarray, steps: int) -> list[in
                 solved[k] = (np.sign(correlation[j]) - factor[:k, j] @ solved[:k]) / factor[k, j]
                 slope += solved[k] * factor[k]
                 order.append(j)
+                effects[k] = (initial[j] - factor[:k, j] @ effects[:k]) / factor[k, j]
+                idle = idle + 1 if effects[k] ** 2 < least_gain * residual else 0
+                residual -= effects[k] ** 2
             # Move until a free column is as correlated with the residual as the active ones.
             ties = np.stack([(level - correlation) / (1 - slope), (level + correlation) / (1 + slope)])
             ties = np.where(free & (ties > -1e-12 * level), ties, np.inf).min(0)
@@ -80,7 +86,8 @@ def hybrid_lars(matrix: Tensor, y: Tensor, weights: Tensor | None = None) -> Spa
     lengths = centred.norm(dim=0)
     centred *= torch.where(lengths > 1e-9 * weighted.norm(dim=0), 1 / lengths, 0)
     steps = max(0, min(matrix.shape[1] - 1, n // 2, _MAX_STEPS))
-    order = [0, *lars_order((centred.T @ centred).cpu().numpy(), (target @ centred).cpu().numpy(), steps)]
+    correlation = (target @ centred / (target - root * (root @ target / n)).norm()).nan_to_num(0)
+    order = [0, *lars_order((centred.T @ centred).cpu().numpy(), correlation.cpu().numpy(), steps, 4 / n)]
 
     # One QR factorisation gives the residuals and leverages of every leading set.
     q, r = torch.linalg.qr(weighted[:, order])
@@ -106,19 +113,20 @@ def adaptive_lars(
     degrees: Sequence[int],
     q_norms: Sequence[float],
     weights: Tensor | None = None,
+    max_candidates: int = 2500,
 ) -> SparseExpansion:
     """Hybrid LARS with the degree and q-norm of least leave-one-out error.
 
-    The degree rises until three in a row bring no gain, or the candidates outgrow a fixed memory budget.
+    The degree rises until two in a row bring no gain, or the candidates outgrow their limit or a memory budget.
 
     Args:
         table: Univariate polynomials at the rows, shape (d, degree + 1, n).
         caps: The highest degree along each input.
     """
-    limit = max(len(caps) + 1, min(_MAX_CANDIDATES, int(_MAX_CELLS / len(y))))
+    limit = max(len(caps) + 1, min(max_candidates, int(_MAX_CELLS / len(y))))
     best, tried = None, set()
     for degree in degrees:
-        if best is not None and degree > best.degree + 3:
+        if best is not None and degree > best.degree + 2:
             break
         for q_norm in q_norms:
             candidates = truncated(caps, degree, q_norm, limit)
@@ -126,7 +134,7 @@ def adaptive_lars(
                 continue
             tried.add(candidates)
             fit = hybrid_lars(products(table, torch.tensor(candidates, device=y.device)), y, weights)
-            if best is None or fit.error < best.fit.error * (1 - 1 / len(y)):
+            if best is None or fit.error < best.fit.error * (1 - 4 / len(y)):
                 best = SparseExpansion([candidates[j] for j in fit.columns], fit, degree, q_norm)
     assert best is not None
     return best

@@ -36,25 +36,29 @@ def quantile(t: Tensor, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
     return _box_cox(log_u, a) - _box_cox(log_v, b), slope
 
 
+def _lower_half(t: Tensor, w: Tensor, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+    """S(t) - w and S'(t) for t <= 0 and shapes other than zero, in few operations."""
+    log_v = t.exp().log1p_().neg_()
+    log_u = t + log_v
+    near, far = (a * log_u).clamp_(max=_REACH), (b * log_v).expm1_()
+    return (near.expm1() / a - w).addcdiv_(far, b, value=-1), near.add_(log_v).exp_().addcmul_(far.add_(1), log_u.exp_())
+
+
 @torch.no_grad()
 def invert(w: Tensor, a: Tensor, b: Tensor, reach: float = _REACH) -> Tensor:
     """The t in [-reach, reach] whose S(t) is nearest to w."""
-    # Each tail alone inverts in closed form, which puts Newton's method close from the start.
-    centre = _box_cox(torch.full_like(a, -math.log(2)), a) - _box_cox(torch.full_like(b, -math.log(2)), b)
-    low = w < centre
-    power, depth = torch.where(low, a, b), torch.where(low, w, -w)
-    power = torch.where(power == 0, 1e-100, power)
-    log_tail = (torch.log1p((power * depth).clamp(min=-1)) / power).nan_to_num(nan=0.0)
-    start = torch.where(power * depth <= -1, torch.where(power > 0, -reach, 0), log_tail).clamp(-reach, 0)
-    edge = torch.full_like(start, reach)
-
-    def residual(t: Tensor) -> tuple[Tensor, Tensor]:
-        value, slope = quantile(t, a, b)
-        return value - w, slope
-
-    return solve(
-        residual, torch.where(low, start, -start), torch.where(low, -edge, 0), torch.where(low, 0, edge)
-    )
+    a, b = (torch.where(shape == 0, 1e-100, shape) for shape in (a, b))
+    low = w < (a * -math.log(2)).expm1() / a - (b * -math.log(2)).expm1() / b
+    w, a, b = torch.where(low, w, -w), torch.where(low, a, b), torch.where(low, b, a)  # mirror the upper half
+    # The near tail alone inverts in closed form, which starts Newton's method close to the root.
+    t = ((a * w).clamp_(min=-1).log1p_() / a).clamp_(-reach, 0)
+    for _ in range(4):
+        value, slope = _lower_half(t, w, a, b)
+        previous, t = t, t.addcdiv(value, slope, value=-1).clamp_(-reach, 0)
+    if (late := ~((t - previous).abs_() < 1e-7) | (t == 0)).any():  # the few that need a bracket
+        w, a, b, start = w[late], a[late], b[late], t[late].nan_to_num(-1)
+        t[late] = solve(lambda t: _lower_half(t, w, a, b), start, torch.full_like(w, -reach), torch.zeros_like(w))
+    return torch.where(low, t, -t)
 
 
 def log_density(t: Tensor, a: Tensor, b: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from functools import lru_cache
 from typing import Any, Literal
 
+import numpy as np
 import torch
 from scipy.special import roots_legendre
 from torch import Tensor
@@ -18,8 +19,7 @@ from torchrel.chaos.polynomials import univariate
 from torchrel.distributions.law import Law
 
 Latent = Literal["normal", "uniform"]
-_LEVELS = 8  # the node count doubles up to this many times
-_CELLS = 2**17  # rows x nodes at a time on the CPU, to stay in cache
+_CELLS = 2**16  # rows x nodes at a time on the CPU, to stay in cache
 
 
 def latent_polynomials(latent: Latent, z: Tensor, count: int) -> Tensor:
@@ -44,43 +44,53 @@ def _rule(
 
 @lru_cache(maxsize=64)
 @torch.inference_mode(False)
-def _slopes(latent: Latent, count: int, device: torch.device) -> Tensor:
-    """Slopes of the latent polynomials at probe points, times the spacing of the coarsest rule there."""
-    z = torch.linspace(-1, 1, 13, dtype=torch.float64, device=device)
+def _probes(latent: Latent, count: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """The polynomials at 13 points, centre first, and their slopes times the coarsest rule's spacing there."""
+    z = torch.tensor([0, *(side * k / 6 for k in range(1, 7) for side in (1, -1))], dtype=torch.float64, device=device)
     if latent == "normal":  # far out, a coarse spacing harms only rare values: allow twice as much
         z, spacing = 4.5 * z, 0.5 / (1 + z**4)
     else:
         spacing = math.pi / 8 * (1.05 - z * z).sqrt()
     ahead, behind = (latent_polynomials(latent, z + step, count) for step in (1e-4, -1e-4))
-    return (ahead - behind) / 2e-4 * spacing
+    return latent_polynomials(latent, z, count), (ahead - behind) / 2e-4 * spacing
 
 
-def by_rule(
-    function: Callable[..., Tensor], latent: Latent, reach: float, scaled: Tensor, *columns: Tensor
-) -> Tensor:
+@torch.no_grad()
+def _levels(latent: Latent, scaled: Tensor, value: Tensor, most: int) -> Tensor:
+    """How many times each row's node count must double."""
+    polynomials, slopes = _probes(latent, scaled.shape[1], scaled.device)
+    gaps = (scaled @ slopes).abs_()
+    if latent == "normal":  # a value that |z| <= 2.25 reaches owes next to nothing to |z| > 3.5
+        low, high = (scaled @ polynomials[:, :7]).aminmax(dim=1)
+        gaps[:, 9:] *= ((value < low) | (value > high))[:, None]
+    # Components 1.1 noise widths apart leave a ripple of 2 exp(-2π²/1.1²) = 2e-7.
+    needed = (gaps.amax(1).nan_to_num(0).square() + 0.25).log2() / 2 - math.log2(1.1)
+    return needed.ceil().clamp(0, most).to(torch.uint8)
+
+
+def by_rule(function: Callable[..., Tensor], latent: Latent, scaled: Tensor, value: Tensor, reach: float, most: int) -> Tensor:
     """Apply a function to groups of rows that need the same quadrature, and put its rows back in order.
 
     Args:
-        function: Takes the polynomials at the nodes, the weights, and the rows of ``scaled`` and ``columns``.
-        reach: How far the nodes of a normal latent variable extend.
+        function: Takes the polynomials at the nodes, the weights, and each row's residual from each node.
         scaled: Latent coefficients in units of the noise, shape (n, count).
+        value: Where each law is evaluated, in the same units.
+        reach: How far the nodes of a normal latent variable extend.
+        most: How many times the node count may double.
     """
-    count, device = scaled.shape[1], scaled.device
-    with torch.no_grad():
-        # Components 1.1 noise widths apart leave a ripple of 2 exp(-2π²/1.1²) = 2e-7.
-        gap = (scaled @ _slopes(latent, count, device)).abs().amax(1).nan_to_num(0)
-        levels = ((gap * gap + 0.25).log2() / 2 - math.log2(1.1)).ceil().clamp(0, _LEVELS).to(torch.uint8)
-        sizes = torch.bincount(levels, minlength=1).tolist()
-        order = levels.argsort(stable=True) if max(sizes) < len(levels) else None
-    tensors = [tensor if order is None else tensor[order] for tensor in (scaled, *columns)]
+    count, device, levels = scaled.shape[1], scaled.device, _levels(latent, scaled, value, most)
+    sizes = torch.bincount(levels, minlength=1).tolist()
+    order = levels.argsort(stable=True) if max(sizes) < len(levels) else None
+    if order is not None:
+        scaled, value = scaled[order], value[order]
     parts, start = [], 0
     for level, size in enumerate(sizes):
-        if size or not len(scaled):
-            polynomials, weights = _rule(latent, level, reach, count, device)
-            chunk = max(1, (_CELLS if device.type == "cpu" else 256 * _CELLS) // len(weights))
-            for rows in zip(*(tensor[start : start + size].split(chunk) for tensor in tensors), strict=True):
-                parts.append(function(polynomials, weights, *rows))
-        start += size
+        polynomials, weights = _rule(latent, level, reach, count, device)
+        chunk, stop = (_CELLS if device.type == "cpu" else 256 * _CELLS) // len(weights), start + size
+        for first in range(start, stop if len(value) else 1, chunk):
+            rows = slice(first, min(first + chunk, stop))
+            parts.append(function(polynomials, weights, torch.addmm(value[rows, None], scaled[rows], polynomials, alpha=-1)))
+        start = stop
     values = torch.cat(parts) if len(parts) > 1 else parts[0]
     return values if order is None else torch.empty_like(values).index_copy(0, order, values)
 
@@ -95,30 +105,24 @@ class LatentChaos(Law):
 
     def __init__(self, coefficients: Tensor, sigma: Tensor, latent: Latent) -> None:
         self.coefficients, self.sigma, self.latent = coefficients, sigma, latent
-        super().__init__(torch.broadcast_shapes(coefficients.shape[:-1], sigma.shape), coefficients.device)
+        super().__init__(torch.Size(np.broadcast_shapes(coefficients.shape[:-1], sigma.shape)), coefficients.device)
 
-    def _mix(self, value: Any, function: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
-        """``function(r, weights)`` of the residuals r of ``value`` from each component, in noise units."""
+    def _mix(self, value: Any, function: Callable[..., Tensor], most: int) -> Tensor:
         level = self._tensor(value) / self.sigma
-        shape, count = torch.broadcast_shapes(level.shape, self.batch_shape), self.coefficients.shape[-1]
+        shape, count = np.broadcast_shapes(level.shape, self.batch_shape), self.coefficients.shape[-1]
         scaled = (self.coefficients / self.sigma[..., None]).expand(*shape, count).reshape(-1, count)
-
-        def rows(polynomials: Tensor, weights: Tensor, scaled: Tensor, level: Tensor) -> Tensor:
-            return function(torch.addmm(level[:, None], scaled, polynomials, alpha=-1), weights)
-
-        return by_rule(rows, self.latent, 8.5, scaled, level.expand(shape).reshape(-1)).view(shape)
+        return by_rule(function, self.latent, scaled, level.expand(shape).reshape(-1), 8.5, most).view(shape)
 
     def log_prob(self, value: Any) -> Tensor:
-        mixed = self._mix(
-            value, lambda r, weights: torch.addcmul(weights.log(), r, r, value=-0.5).logsumexp(1)
-        )
+        mixed = self._mix(value, lambda _, w, r: torch.addcmul(w.log(), r, r, value=-0.5).logsumexp(1), 8)
         return mixed - self.sigma.log() - gaussian.LOG_ROOT_2PI
 
     def _tail(self, value: Any, sign: int) -> Tensor:
+        # A tail errs by at most one node's weight however coarse the rule, so fewer doublings do. The
+        # clamp changes nothing above 1e-295, and keeps erfc off its slow path for subnormal numbers.
         factor = -sign * math.sqrt(0.5)
-        return (self._mix(value, lambda r, weights: torch.special.erfc(r.mul_(factor)) @ weights) / 2).clamp(
-            max=1
-        )
+        twice = self._mix(value, lambda _, w, r: r.mul_(factor).clamp_(max=26).erfc() @ w, 5)
+        return torch.where(twice < 1e-290, 0, twice / 2).clamp(max=1)
 
     def icdf(self, value: Any) -> Tensor:
         return self._solve_quantile(self._tensor(value), self.mean, self.stddev)

@@ -56,6 +56,11 @@ class Frame(nn.Module):
         frame.width, frame.warp_values = torch.where(varies, mapped.std(0), 1), warp.values
         return frame
 
+    def clone(self) -> "Frame":
+        twin = Frame(self.inputs).to(self.width.device)
+        twin.load_state_dict(self.state_dict())
+        return twin
+
     @property
     def is_set(self) -> bool:
         return bool(self.width.any())

@@ -12,7 +12,7 @@ from torchrel.distributions.law import Law
 from torchrel.estimators.mixture import Mixture, effective_size
 from torchrel.problem import Failure
 
-_REPLICATES = 8  # independent scramblings, whose scatter gives the error
+_REPLICATES = 8  # independent copies of the points, whose scatter gives the error
 _MAX_BATCH = 2**15
 
 
@@ -84,10 +84,7 @@ def expectation(
     """Integrate the failing tail of ``law_at(u)`` over standard normal u, to a numerical CoV or a cap on points."""
     mixture, n = _adapt(law_at, dim, failure, generator), 512
     while True:
-        u, ratio = (
-            torch.cat(part)
-            for part in zip(*(mixture.sample(n, generator) for _ in range(_REPLICATES)), strict=True)
-        )
+        u, ratio = mixture.sample(n, generator, _REPLICATES)
         s = torch.cat([failure.probability(law_at(rows), failure.threshold) for rows in u.split(2**14)])
         means = (ratio * s).view(_REPLICATES, n).mean(1)
         value = float(means.mean())

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchrel.inputs.designs import normal_design
+from torchrel.inputs.designs import shifted_sobol
 
 _CLUSTERS = 8
 _SLOTS = 32  # shares are multiples of 1/32, so each component gets a balanced run of Sobol points
@@ -66,10 +66,10 @@ class Mixture:
             torch.cat([centres, u.new_zeros(2, dim)]), u.new_tensor([1.0] * (count + 1) + [spread]), slots
         )
 
-    def sample(self, n: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        """``n`` scrambled Sobol points, for a multiple of 32, and the ratio φ/q at each."""
+    def sample(self, n: int, generator: torch.Generator, copies: int = 1) -> tuple[Tensor, Tensor]:
+        """``copies`` independent sets of ``n`` Sobol points, a power of two, and the ratio φ/q at each."""
         dim, component = self.centres.shape[1], torch.repeat_interleave(self.slots * (n // _SLOTS))
-        u = self.centres[component] + self.scales[component, None] * normal_design("sobol", n, dim, generator)
+        u = (self.centres[component] + self.scales[component, None] * shifted_sobol(n, dim, copies, generator)).flatten(0, 1)
         offsets = (self.slots.double() / _SLOTS).log() - dim * self.scales.log()
         log_q = (offsets - (torch.cdist(u, self.centres) / self.scales).square() / 2).logsumexp(1)
         return u, (-u.square().sum(1) / 2 - log_q).exp()

@@ -1,5 +1,6 @@
 """Experimental designs, as points in standard normal space."""
 
+from functools import lru_cache
 from typing import Literal
 
 import torch
@@ -26,3 +27,14 @@ def normal_design(design: Design, n: int, dim: int, generator: torch.Generator) 
             points = qmc.Halton(dim, rng=rng).random(n)
         cube = torch.from_numpy(points).to(generator.device)
     return torch.special.ndtri(cube.clamp(2.0**-53, 1 - 2.0**-53))
+
+
+@lru_cache(maxsize=8)
+def _sobol_digits(n: int, dim: int, device: torch.device) -> Tensor:
+    return torch.from_numpy(qmc.Sobol(dim, scramble=False).random(n) * 2**52).long().to(device)
+
+
+def shifted_sobol(n: int, dim: int, copies: int, generator: torch.Generator) -> Tensor:
+    """Independent digital shifts of ``n`` Sobol points, as (copies, n, dim): far cheaper than scrambling anew."""
+    shifts = torch.randint(2**52, (copies, 1, dim), generator=generator, device=generator.device)
+    return torch.special.ndtri(((_sobol_digits(n, dim, generator.device) ^ shifts).double() + 0.5) / 2**52)

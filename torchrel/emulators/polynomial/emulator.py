@@ -81,9 +81,8 @@ class PolynomialEmulator(Emulator):
             view = self._views(x, y, streams.generator(0, x.device))[0]
             start = self._allowed()[0].start(pilot(view.table(FIRST_ROWS), view.y[:FIRST_ROWS], view.limits))
         self.frame = view.proposal.frame
-        self.expansion.assign(view.recurrence, list(start), y.new_tensor(list(start.values())))
+        self.expansion.assign(view, list(start), y.new_tensor(list(start.values())))
         self.expansion.family.fill_(self._families.index(self._allowed()[0]))
-        self.expansion.transform.fill_(TRANSFORMS.index(view.proposal.transform))
 
     def _fit_as_published(self, view: View, folds: Folds, generator: torch.Generator) -> Candidate:
         """Any procedure but the default one."""
@@ -93,7 +92,9 @@ class PolynomialEmulator(Emulator):
         """The fit, once any parameter that the likelihood should not set has been cross-validated."""
         return candidate.fit
 
-    def _learn(self, x: Tensor, y: Tensor, generator: torch.Generator) -> tuple[Tensor, bool]:
+    @torch.inference_mode()  # a fit is thousands of small operations, and this makes each cheaper
+    def _search(self, x: Tensor, y: Tensor, generator: torch.Generator) -> tuple[list[Candidate], list[Fit], Tensor]:
+        """The best candidate and its rivals, the final fit of each, and the best one's held-out runs."""
         order = streams.permutation(len(y), generator)
         views, folds = self._views(x[order], y[order], generator), runs.folds(len(y), generator)
         if self.options["procedure"] == "stepwise":
@@ -106,29 +107,27 @@ class PolynomialEmulator(Emulator):
             chosen = [self._fit_as_published(views[0], folds, generator)]
             final = [chosen[0].fit]
         if not final or not math.isfinite(final[0].log_likelihood):
-            raise InputError(
-                f"{type(self).__name__} found no finite likelihood; check the response for wild values"
-            )
-        judged = y.new_empty(2, len(y))
-        judged[:, order] = held_out(chosen[0].sample(), final[0], folds)
-        judged[1, order] += chosen[0].view.log_slope
+            raise InputError(f"{type(self).__name__} found no finite likelihood; check the response for wild values")
+        scores, log_density = held_out(chosen[0].sample(), final[0], folds)
+        return chosen, final, torch.stack([scores, log_density + chosen[0].view.log_slope])[:, order.argsort()]
 
-        self.frame = chosen[0].view.proposal.frame
-        self.rivals = nn.ModuleList(_Rival(candidate.view.proposal.frame) for candidate in chosen[1:])
+    def _learn(self, x: Tensor, y: Tensor, generator: torch.Generator) -> tuple[Tensor, bool]:
+        chosen, final, judged = self._search(x, y, generator)
+        self.frame, *frames = (candidate.view.proposal.frame.clone() for candidate in chosen)
+        self.rivals = nn.ModuleList(map(_Rival, frames))
         # Tempered, since scores that each won a search over terms differ by more than their evidence.
         weights = (y.new_tensor([candidate.score for candidate in chosen]) / 2).softmax(0)
         for (_, expansion), candidate, fit, weight in zip(
             self._models(), chosen, final, weights, strict=True
         ):
-            expansion.assign(candidate.view.recurrence, fit.terms, fit.theta)
+            expansion.assign(candidate.view, fit.terms, fit.theta.clone())
             expansion.selected = expansion.selected.new_tensor(
                 [term in candidate.fit.terms for term in fit.terms]
             )
             expansion.root = inverse_root(fit.hessian)
             expansion.family.fill_(self._families.index(candidate.family))
-            expansion.transform.fill_(TRANSFORMS.index(candidate.view.proposal.transform))
             expansion.weight.copy_(weight)
-        return judged, final[0].promised < 0.1
+        return judged.clone(), final[0].promised < 0.1
 
     def _models(self) -> list[tuple[Any, Any]]:
         return [(model.frame, model.expansion) for model in (self, *self.rivals)]
@@ -165,7 +164,7 @@ class PolynomialEmulator(Emulator):
         """The frame, the selected terms' count, and the least truncation that holds those of the location."""
         self.require_fitted()
         expansion = self.expansion
-        location = expansion.indices[expansion.selected & (expansion.slots == 0)].tolist()
+        location = expansion.indices[expansion.selected & (expansion.slots == 0), :-1].tolist()
         degree, q_norm = min(
             (math.ceil(max(norm(i, q) for i in location)), q) for q in self.options["q_norms"]
         )

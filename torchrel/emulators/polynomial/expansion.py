@@ -6,10 +6,12 @@ import torch
 from torch import Tensor, nn
 
 from torchrel import streams
-from torchrel.chaos.polynomials import basis
+from torchrel.chaos.polynomials import products, univariate
 from torchrel.emulators.frame import Resizable, blank
 from torchrel.emulators.polynomial.family import Term
 from torchrel.emulators.polynomial.likelihood import by_slot, slots_of
+from torchrel.emulators.polynomial.screening import TRANSFORMS
+from torchrel.emulators.polynomial.search import View
 
 
 class Expansion(Resizable):
@@ -26,6 +28,8 @@ class Expansion(Resizable):
     recurrence: Tensor
     slots: Tensor
     indices: Tensor
+    trend: Tensor
+    trend_indices: Tensor
     selected: Tensor
     root: Tensor
     family: Tensor
@@ -35,31 +39,36 @@ class Expansion(Resizable):
     def __init__(self) -> None:
         super().__init__()
         self.coefficients = nn.Parameter(blank(0))
-        for name, dtype in (
-            ("recurrence", torch.float64),
-            ("root", torch.float64),
-            ("slots", torch.long),
-            ("indices", torch.long),
-            ("selected", torch.bool),
+        for dtype, lists, scalars in (
+            (torch.float64, ("recurrence", "trend", "root"), ("weight",)),
+            (torch.long, ("slots", "indices", "trend_indices"), ("family", "transform")),
+            (torch.bool, ("selected",), ()),
         ):
-            self.register_buffer(name, blank(0, dtype=dtype))
-        for name, dtype in (("family", torch.long), ("transform", torch.long), ("weight", torch.float64)):
-            self.register_buffer(name, blank(dtype=dtype))
+            for name in lists + scalars:
+                self.register_buffer(name, blank(0, dtype=dtype) if name in lists else blank(dtype=dtype))
 
-    def assign(self, recurrence: Tensor, terms: Sequence[Term], theta: Tensor) -> None:
+    def assign(self, view: View, terms: Sequence[Term], theta: Tensor) -> None:
         """Take these terms. The parameter stays the same object, so an optimizer that holds it stays valid."""
         self.to(theta.device)
         self.coefficients.data, self.coefficients.grad = theta, None
         self.slots = slots_of(terms, theta.device)
         self.indices = torch.tensor([index for _, index in terms], device=theta.device)
-        self.recurrence = recurrence[:, : int(self.indices.max())].clone()
+        self.recurrence, self.trend = view.recurrence.clone(), theta.new_tensor(list(view.trend.values()))
+        self.trend_indices = self.indices.new_tensor(list(view.trend))
+        self.transform.fill_(TRANSFORMS.index(view.proposal.transform))
         self.selected = torch.ones_like(self.slots, dtype=torch.bool)
 
     def forward(self, z: Tensor, coefficients: Tensor | None = None) -> Tensor:
         """With coefficients (k, terms) in place of the module's own, the result is (k, n, slots)."""
         theta = self.coefficients if coefficients is None else coefficients
         matrix = by_slot(theta.double(), self.slots, int(self.slots.max()) + 1)
-        return torch.cat([basis(rows, self.recurrence, self.indices) @ matrix for rows in z.split(2**14)], -2)
+        degree = int(torch.cat([self.indices.flatten(), self.trend_indices.flatten()]).max())
+        recurrence, parts = self.recurrence[:, :degree].double(), []
+        for rows in z.split(2**14):
+            table = univariate(rows, recurrence[:-1])
+            trend = products(table, self.trend_indices[:, :-1]) @ self.trend.double() if len(self.trend) else 0 * rows[:, 0]
+            parts.append(products(torch.cat([table, univariate(trend[:, None], recurrence[-1:])]), self.indices) @ matrix)
+        return torch.cat(parts, -2)
 
     def draw(self, n: int, generator: torch.Generator) -> Tensor:
         """Coefficients from their normal approximation, in mirrored pairs so that few draws are centred."""

@@ -9,7 +9,12 @@ from torchrel.chaos.truncation import Index
 from torchrel.distributions.law import Law
 
 Term = tuple[int, Index]
-"""A parameter of the law, called a slot, and the multi-index of a polynomial in its expansion."""
+"""A parameter of the law, called a slot, and the multi-index of a polynomial in its expansion.
+
+The multi-index has one entry more than there are inputs. It belongs to the *trend*: the location that a
+first fit found, frozen and treated as a further input. Failure lies at an extreme of the trend, and many
+interactions that are each too weak to be seen add up along it, where one term can catch them.
+"""
 
 
 @dataclass(frozen=True)
@@ -33,6 +38,10 @@ class Pilot:
 
 class Family(ABC):
     """A law with one parameter per slot. Slot 0 is its location. ``eta`` holds the slots on its last axis."""
+
+    def regularised(self, n: int) -> "Family":
+        """The family to fit to ``n`` runs by default, where plain maximum likelihood has a known fault."""
+        return self
 
     @abstractmethod
     def law(self, eta: Tensor) -> Law: ...

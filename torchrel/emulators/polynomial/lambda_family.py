@@ -1,11 +1,11 @@
 """The generalised lambda law as a family. Its slots are λ1, log λ2, λ3 and λ4."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import logsigmoid
+from torch.nn.functional import logsigmoid, softplus
 
 from torchrel.distributions.generalized_lambda import GeneralizedLambda, invert, log_density, quantile
 from torchrel.emulators.polynomial.family import Family, Pilot, Term
@@ -29,6 +29,13 @@ def _exprel_slopes(x: Tensor) -> tuple[Tensor, Tensor]:
 @dataclass(frozen=True)
 class LambdaFamily(Family):
     shape_degree: int
+    guard: float = field(default=math.inf, compare=False)
+
+    def regularised(self, n: int) -> "LambdaFamily":
+        """Plain maximum likelihood draws the support's ends onto the outermost runs, where it has no smooth
+        maximum. So a run beyond the 1/2n quantile of its law pays for its further logit.
+        """
+        return replace(self, guard=math.log(2 * n))
 
     def law(self, eta: Tensor) -> GeneralizedLambda:
         location, log_rate, a, b = eta.unbind(-1)  # the clamps act only far outside the runs
@@ -65,7 +72,9 @@ class LambdaFamily(Family):
         slope = parts.sum(0)
         share, lean = parts / slope, (shapes - 1) * rise
         mix, tilt, signed = share[0] * share[1], lean[0] - lean[1], side * logs
-        mu = -(share * lean).sum(0) / slope
+        excess = 2 * (t.abs() - self.guard)
+        push = excess.sigmoid()
+        mu = -((share * lean).sum(0) + push * t.sign()) / slope
         first, second = _exprel_slopes(shapes * logs)
         s_shape = signed * logs * first
         constraint = torch.cat([torch.stack([rate, -w]), s_shape])
@@ -78,6 +87,7 @@ class LambdaFamily(Family):
             - mix * tilt**2
             - mu * (parts * side * (shapes * other - own)).sum(0)
         )
+        l_tt -= 2 * push * (1 - push)
         moves = -constraint / slope  # dt/dη
         along = moves * (l_tt / 2)
         along[2:] -= share * rise + mix * tilt * signed + mu * logs * parts
@@ -90,7 +100,7 @@ class LambdaFamily(Family):
         hessian[1, 1] += mu * w
         hessian[0, 1] -= mu * rate
         hessian[1, 0] -= mu * rate
-        value = torch.where(t.abs() < _REACH, log_rate + logs.sum(0) - slope.log(), -math.inf)
+        value = torch.where(t.abs() < _REACH, log_rate + logs.sum(0) - slope.log() - softplus(excess) / 2, -math.inf)
         return value, gradient, hessian
 
     def start(self, pilot: Pilot) -> dict[Term, float]:
@@ -104,7 +114,7 @@ class LambdaFamily(Family):
         slot, index = term
         if slot < 2:
             return 0.0, 1e-4
-        return (0.0, 0.2**-2) if any(index) else (NORMAL_SHAPE, 0.3**-2)
+        return (0.0, 0.06**-2) if any(index) else (NORMAL_SHAPE, 0.15**-2)
 
     def open_slots(self, used: int) -> dict[int, int | None]:
         return {0: None, 1: None, 2: self.shape_degree, 3: self.shape_degree}

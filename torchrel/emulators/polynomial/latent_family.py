@@ -11,13 +11,12 @@ from torchrel.distributions.latent_chaos import Latent, LatentChaos, by_rule
 from torchrel.emulators.polynomial.family import Family, Pilot, Term
 
 NOISE = 1  # the slot of log σ
-_MAX_LATENT_DEGREE = 9
+_MAX_LATENT_DEGREE = {"normal": 5, "uniform": 11}  # Hermite polynomials of higher degree swing wildly
 _NOISE_SHARE = 0.5  # of the pilot's standard deviation, where the runs do not say otherwise
 
 
-def _row_sums(polynomials: Tensor, weights: Tensor, scaled: Tensor, level: Tensor) -> Tensor:
+def _row_sums(polynomials: Tensor, weights: Tensor, r: Tensor) -> Tensor:
     """The log mixture, and posterior means over the nodes of what the derivatives need."""
-    r = torch.addmm(level[:, None], scaled, polynomials, alpha=-1)
     r2 = r * r
     posterior = torch.add(weights.log(), r2, alpha=-0.5)
     peak = posterior.amax(1, keepdim=True)
@@ -48,7 +47,7 @@ class LatentFamily(Family):
         """Louis' identity: moments, over the latent variable given y, of each Gaussian component's derivatives."""
         count, inverse = eta.shape[1] - 1, (-eta[:, NOISE]).exp()
         scaled = torch.cat([eta[:, :1], eta[:, 2:]], 1) * inverse[:, None]
-        sums = by_rule(_row_sums, self.latent, 6.0, scaled, y * inverse).T.contiguous()
+        sums = by_rule(_row_sums, self.latent, scaled, y * inverse, 6.0, 6).T.contiguous()
         value, r_h, r3_h, even_hh, even_r2 = sums.split([1, count, count, count * count, 1])
         even = even_hh[0]  # the mean of r² - 1, since H_0 = 1
         gradient = torch.cat([r_h * inverse, even[None]])
@@ -83,7 +82,7 @@ class LatentFamily(Family):
         return 0.0, 1e-4
 
     def open_slots(self, used: int) -> dict[int, int | None]:
-        return dict.fromkeys([0, *range(2, min(used + 2, _MAX_LATENT_DEGREE + 2))])
+        return dict.fromkeys([0, *range(2, min(used + 2, _MAX_LATENT_DEGREE[self.latent] + 2))])
 
     def is_essential(self, term: Term) -> bool:
         return term[0] <= 2 and not any(term[1])

@@ -13,7 +13,7 @@ def sparse_fit(
     table: Tensor, y: Tensor, limits: Limits, weights: Tensor | None = None, degree: int | None = None
 ) -> SparseExpansion:
     degrees = range(min(limits.degree, limits.degree if degree is None else degree) + 1)
-    return adaptive_lars(table, y, limits.caps, degrees, limits.q_norms, weights)
+    return adaptive_lars(table, y, limits.caps, degrees, limits.q_norms, weights, limits.candidates)
 
 
 def pilot(

@@ -103,7 +103,7 @@ class _Gaussian:
             q, r = torch.linalg.qr(basis(z, coefficients, torch.tensor(terms, device=z.device)))
             distinct = r.diagonal().abs() > 1e-6
             self.bases.append(q[:, distinct])
-            self.costs.append(z.new_tensor([penalty((slot, index), n) for index in terms])[distinct])
+            self.costs.append(z.new_tensor([penalty((slot, (*index, 0)), n) for index in terms])[distinct])
 
     def scores(self, y: Tensor, warp: Warp) -> Tensor:
         (mean, spread), t, n = self.bases, warp(y), len(y)

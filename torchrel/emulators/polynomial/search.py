@@ -2,27 +2,35 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from itertools import product
 
 import torch
 from torch import Tensor
 
 from torchrel import progress
-from torchrel.chaos.polynomials import highest_degrees, recurrence, univariate
+from torchrel.chaos.polynomials import basis, highest_degrees, recurrence, univariate
+from torchrel.chaos.truncation import Index
 from torchrel.emulators.polynomial import stepwise
 from torchrel.emulators.polynomial.family import Family
-from torchrel.emulators.polynomial.likelihood import Fit, Sample
+from torchrel.emulators.polynomial.likelihood import Fit, Sample, maximize
 from torchrel.emulators.polynomial.pilot import pilot
 from torchrel.emulators.polynomial.screening import Proposal
 from torchrel.emulators.polynomial.stepwise import Limits
 
 FIRST_ROWS = 5000  # of a large table, the rows on which every candidate is tried
 _RIVAL_GAP = 6.0  # how far, in log-likelihood, a rival may trail the best
+_TREND_DEGREE = 6
+
+
+def _on_rows(z: Tensor, degree: int) -> Tensor:
+    rows = z[: 10 * FIRST_ROWS].T.contiguous()
+    return recurrence(rows, torch.full_like(rows[0], 1 / rows.shape[1]), degree)
 
 
 @dataclass(frozen=True)
 class View:
-    """The runs as one frame shows them."""
+    """The runs as one frame shows them. The last column of ``z`` is the trend, which is zero until one is set."""
 
     proposal: Proposal
     recurrence: Tensor
@@ -30,6 +38,7 @@ class View:
     z: Tensor
     y: Tensor
     log_slope: Tensor
+    trend: dict[Index, float] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -54,10 +63,23 @@ class View:
                 )
             coefficients = torch.cat(parts)
         else:
-            rows = z[: 10 * FIRST_ROWS].T.contiguous()
-            coefficients = recurrence(rows, torch.full_like(rows[0], 1 / rows.shape[1]), degree)
+            coefficients = _on_rows(z, degree)
+        coefficients, z = torch.cat([coefficients, 0 * coefficients[:1]]), torch.cat([z, 0 * z[:, :1]], 1)
         limits = Limits(tuple(highest_degrees(coefficients)), degree, q_norms)
         return cls(proposal, coefficients, limits, z, frame.warp(y) + blur, frame.warp.log_slope(y))
+
+    def with_trend(self, fit: Fit) -> "View":
+        """The view with the location of ``fit`` as its trend, if that involves several inputs."""
+        trend = {index: value for (slot, index), value in fit.coefficients.items() if slot == 0}
+        indices = torch.tensor(list(trend), device=self.z.device)
+        if indices.any(0).sum() < 2:
+            return self
+        weights = self.z.new_tensor(list(trend.values()))
+        column = torch.cat([basis(rows, self.recurrence, indices) @ weights for rows in self.z.split(2**14)])[:, None]
+        coefficients = torch.cat([self.recurrence[:-1], _on_rows(column, self.limits.degree)])
+        caps = (*self.limits.caps[:-1], min(highest_degrees(coefficients)[-1], _TREND_DEGREE))
+        z = torch.cat([self.z[:, :-1], column], 1)
+        return replace(self, recurrence=coefficients, limits=replace(self.limits, caps=caps), z=z, trend=trend)
 
     def table(self, rows: int | None = None, degree: int | None = None) -> Tensor:
         return univariate(self.z[:rows], self.recurrence[:, :degree])
@@ -81,9 +103,7 @@ class Candidate:
         return replace(self.view.limits, caps=tuple(min(cap, degree) for cap in self.view.limits.caps))
 
     def sample(self) -> Sample:
-        return Sample(
-            self.family,
-            self.view.table(self.rows, max(self.limits.caps)),
+        return Sample(self.family.regularised(self.rows), self.view.table(self.rows, max(self.limits.caps)),
             self.view.y[: self.rows],
             self.deviation,
         )
@@ -94,18 +114,18 @@ class Candidate:
         return stepwise.score(self.fit, self.rows) + jacobian - self.view.proposal.cost - self.cost
 
 
-def _first_fit(view: View, family: Family, cost: float) -> Candidate:
+def _first_fit(view: View, family: Family, cost: float, others: Sequence[Candidate]) -> Candidate:
     table, y = view.table(FIRST_ROWS), view.y[:FIRST_ROWS]
-    first = pilot(table, y, view.limits, spread_degree=1)
-    sample = Sample(family, table, y, float(first.deviation.median()))
-    return Candidate(
-        view,
-        family,
-        sample.deviation,
-        len(y),
-        stepwise.select(sample, family.start(first), view.limits),
-        cost,
-    )
+    # Among very many candidates, high degrees win by chance and extrapolate wildly. So the pilot is kept
+    # modest, and further terms must grow out of present ones.
+    first = pilot(table, y, replace(view.limits, candidates=min(len(y) // 8, 15 + 12 * len(table))), spread_degree=1)
+    sample = Sample(family.regularised(len(y)), table, y, float(first.deviation.median()))
+    offset = float(view.log_slope[: len(y)].sum()) - view.proposal.cost - cost
+    bar = max((other.score for other in others), default=-math.inf) - offset - _RIVAL_GAP
+    fit = stepwise.prune(sample, maximize(sample, family.start(first)))
+    view = view.with_trend(fit)
+    sample = replace(sample, table=view.table(FIRST_ROWS))
+    return Candidate(view, family, sample.deviation, len(y), stepwise.select(sample, fit, view.limits, bar), cost)
 
 
 def _leaders(candidates: Sequence[Candidate], gap: float) -> list[Candidate]:
@@ -118,13 +138,12 @@ def search(views: Sequence[View], families: Sequence[Family]) -> list[Candidate]
 
     The first family is tried in every view, and the others in the view that suits it best.
     """
-    found = [_first_fit(view, families[0], 0.0) for view in progress.track(views, "Choosing terms")]
+    found: list[Candidate] = []
+    for view in progress.track(views, "Choosing terms"):
+        found.append(_first_fit(view, families[0], 0.0, found))
     n, rows = len(views[0].y), found[0].rows
-    found += [
-        _first_fit(best.view, family, math.log(n) / 2)
-        for best in _leaders(found, 0)[:1]
-        for family in families[1:]
-    ]
+    for best, family in product(_leaders(found, 0)[:1], families[1:]):
+        found.append(_first_fit(next(v for v in views if v.proposal is best.view.proposal), family, math.log(n) / 2, found))
     while rows < n:
         # A candidate that trails only by the price of its terms can catch up as the rows grow.
         kept = _leaders(found, 2 * _RIVAL_GAP)[:2]
@@ -132,7 +151,6 @@ def search(views: Sequence[View], families: Sequence[Family]) -> list[Candidate]
         found = []
         for candidate in progress.track(kept, f"Refining on {rows:,} rows"):
             wider = replace(candidate, rows=rows)
-            found.append(
-                replace(wider, fit=stepwise.select(wider.sample(), candidate.fit.coefficients, wider.limits))
-            )
+            sample = wider.sample()
+            found.append(replace(wider, fit=stepwise.select(sample, maximize(sample, wider.fit.coefficients), wider.limits)))
     return _leaders(found, _RIVAL_GAP)

@@ -15,17 +15,19 @@ from torchrel.emulators.polynomial.likelihood import Fit, Sample, by_slot, maxim
 from torchrel.emulators.polynomial.newton import inverse_root
 import os
 
+TR=int(os.environ.get('TR',0))
 FLOOR = float(os.environ.get("FLOOR", 0.3))
 OWN = float(os.environ.get("OWN", 0.5))
 
 
 @dataclass(frozen=True)
 class Limits:
-    """The truncation that no term may leave."""
+    """The truncation that no term may leave, and how many candidates a sparse regression may weigh."""
 
     caps: Index
     degree: int
     q_norms: tuple[float, ...]
+    candidates: int = 2500
 
     def allow(self, index: Index, degree: int | None) -> bool:
         fits = all(k <= cap for k, cap in zip(index, self.caps, strict=True))
@@ -39,9 +41,9 @@ def penalty(term: Term, n: int) -> float:
 
     A linear effect on the location is likely beforehand, so it pays only Akaike's price.
     """
-    slot, index = term
+    slot, (*index, trend) = term
     crowd = math.log(math.comb(len(index), sum(k > 0 for k in index))) / 2
-    return 1 + crowd / 2 if slot == 0 and sum(index) <= 1 else math.log(n) / 2 + crowd
+    return 1 + crowd / 2 if slot == 0 and sum(index) + trend <= 1 else math.log(n) / 2 + crowd
 
 
 def score(fit: Fit, n: int) -> float:
@@ -51,14 +53,19 @@ def score(fit: Fit, n: int) -> float:
 def _neighbours(sample: Sample, terms: Sequence[Term], limits: Limits, far: bool) -> list[Term]:
     """The absent terms next to the present ones. ``far`` adds two steps along one input, for even or odd shapes."""
     found = set()
-    zero = (0,) * len(limits.caps)
+    zero = (0,) * (len(limits.caps) - 1)
     for slot, degree in sample.family.open_slots(terms[-1][0] + 1).items():
-        own = {index for where, index in terms if where == slot}
+        own = {index[:-1] for where, index in terms if where == slot and not index[-1]}
         near = {zero, *successors(own), *predecessors(own)}
         if far:
             near |= {(*i[:j], k + 2, *i[j + 1 :]) for i in own for j, k in enumerate(i) if k == sum(i)}
-        found |= {(slot, index) for index in near - own if limits.allow(index, degree)}
-    return sorted(found)
+        # The trend enters by its own powers alone, and the location holds the first of them already.
+        first = 1 + (slot == 0)
+        last = max((index[-1] for where, index in terms if where == slot), default=-2)
+        powers = range(first, max(last + 1, first) + 1 + (far or slot == 0 or TR)) if own else ()
+        indices = [(*index, 0) for index in near] + [(*zero, power) for power in powers]
+        found |= {(slot, index) for index in indices if limits.allow(index, degree)}
+    return sorted(found - set(terms))
 
 
 def _score_test(sample: Sample, fit: Fit, pool: Sequence[Term], joint: bool) -> tuple[Tensor, Tensor]:
@@ -81,8 +88,9 @@ def _score_test(sample: Sample, fit: Fit, pool: Sequence[Term], joint: bool) -> 
         own = own + (rows[size:] @ rows[size:].T if joint else rows[size:].square().sum(1))
     root = inverse_root(cross[:, :size])
     explained = root.T @ cross[:, size:]
-    left = own * (1 + 1e-9) - (explained.T @ explained if joint else explained.square().sum(0))
-    return gradient[size:] - gradient[:size] @ root @ explained, left
+    left = own - (explained.T @ explained if joint else explained.square().sum(0))
+    new = left.diagonal() > 1e-6 * own.diagonal() if joint else left > 1e-6 * own  # others repeat present terms
+    return (gradient[size:] - gradient[:size] @ root @ explained) * new, left * (new[:, None] * new if joint else new)
 
 
 def _sweep(
@@ -132,7 +140,10 @@ def _grow(sample: Sample, fit: Fit, limits: Limits) -> Fit:
     return _attempts(sample, fit, [fit.coefficients | {pool[j]: 0.0 for j in chosen} for chosen in sets])
 
 
-def _prune(sample: Sample, fit: Fit) -> Fit:
+def prune(sample: Sample, fit: Fit) -> Fit:
+    """Drop the terms that do not pay their price."""
+    if not math.isfinite(fit.log_likelihood):
+        return fit
     root = inverse_root(fit.hessian)
     costs = np.array([0 if sample.family.is_essential(t) else penalty(t, len(sample.y)) for t in fit.terms])
     theta, covariance = fit.theta.cpu().numpy(), (root @ root.T).cpu().numpy()
@@ -144,13 +155,13 @@ def _prune(sample: Sample, fit: Fit) -> Fit:
     return _attempts(sample, fit, starts)
 
 
-def select(sample: Sample, start: dict[Term, float], limits: Limits) -> Fit:
-    """Drop and add terms until the penalised likelihood stops rising."""
-    fit = maximize(sample, start)
+def select(sample: Sample, fit: Fit, limits: Limits, bar: float = -math.inf) -> Fit:
+    """Drop and add terms until the penalised likelihood stops rising, or rises too slowly to reach ``bar``."""
+    n = len(sample.y)
     for _ in range(25 if math.isfinite(fit.log_likelihood) else 0):
-        pruned = _prune(sample, fit)
-        previous, fit = fit, _grow(sample, pruned, limits)
-        if fit is previous or (fit is pruned and len(previous.terms) > len(fit.terms) + 1):
+        before, pruned = score(fit, n), prune(sample, fit)
+        fit = _grow(sample, pruned, limits)
+        if fit is pruned or score(fit, n) + 4 * (score(fit, n) - before) < bar:
             break
     return fit
 
@@ -174,7 +185,7 @@ def hedge(sample: Sample, fit: Fit, limits: Limits) -> Fit:
         of_slot = defaultdict(list)
         for (slot, _), chi2, _ in tests:
             of_slot[slot].append(chi2)
-        tests.sort(key=lambda test: penalty(test[0], len(sample.y)) + sum(test[0][1]) - test[1] / 4)
+        tests.sort(key=lambda test: penalty(test[0], len(sample.y)) + sum(test[0][1][:-1]) - test[1] / 4)
         for term, chi2, known in tests[: min(len(sample.y) // 8, 80)]:
             excess = OWN * max(chi2 - 1, 0) + (1 - OWN) * max(float(np.mean(of_slot[term[0]])) - 1, 0)
             priors[term] = (0.0, known / (FLOOR + excess))
