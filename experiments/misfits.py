@@ -23,13 +23,49 @@ LOAD = tr.Gumbel(mean=10, std=2)
 
 # name: (marginals, mean, scale, noise, threshold above which a run fails)
 CASES = {
-    "skewed": ([NORMAL, UNIT], lambda a, b: np.exp(0.4 * a) + np.sin(3 * b), lambda a, b: 0.1 + 0.15 * b, stats.gamma(3), 5.0),
+    "skewed": (
+        [NORMAL, UNIT],
+        lambda a, b: np.exp(0.4 * a) + np.sin(3 * b),
+        lambda a, b: 0.1 + 0.15 * b,
+        stats.gamma(3),
+        5.0,
+    ),
     "heavy": ([NORMAL, NORMAL], lambda a, b: a + 0.8 * np.tanh(b), lambda a, b: 0.4 + 0 * a, stats.t(4), 3.6),
-    "bimodal": ([UNIT, NORMAL], lambda a, b: 2 * a**1.5 + 0.7 * b, lambda a, b: 0.5 + 0.3 * a, TwoModes(), 4.3),
-    "kink": ([NORMAL, NORMAL], lambda a, b: a + np.maximum(a - 0.8, 0) + 0.5 * b, lambda a, b: 0.5 + 0 * a, stats.norm(), 4.6),
-    "saturating": ([LOAD, UNIT, NORMAL], lambda a, b, c: 8 * np.tanh(a / 12) * (1 + 0.2 * b) + 0.2 * c, lambda a, b, c: 0.025 * a, stats.gumbel_r(), 9.0),
-    "ten_inputs": ([NORMAL] * 10, lambda *x: np.sqrt(4 + (3 + sum(v / (k + 1) for k, v in enumerate(x))) ** 2), lambda *x: 0.4 * np.exp(0.15 * x[1]), stats.logistic(scale=0.6), 7.0),
-    "two_regions": ([NORMAL, NORMAL], lambda a, b: np.sqrt(1 + a * a) + 0.2 * b, lambda a, b: 0.3 + 0 * a, stats.norm(), 3.3),
+    "bimodal": (
+        [UNIT, NORMAL],
+        lambda a, b: 2 * a**1.5 + 0.7 * b,
+        lambda a, b: 0.5 + 0.3 * a,
+        TwoModes(),
+        4.3,
+    ),
+    "kink": (
+        [NORMAL, NORMAL],
+        lambda a, b: a + np.maximum(a - 0.8, 0) + 0.5 * b,
+        lambda a, b: 0.5 + 0 * a,
+        stats.norm(),
+        4.6,
+    ),
+    "saturating": (
+        [LOAD, UNIT, NORMAL],
+        lambda a, b, c: 8 * np.tanh(a / 12) * (1 + 0.2 * b) + 0.2 * c,
+        lambda a, b, c: 0.025 * a,
+        stats.gumbel_r(),
+        9.0,
+    ),
+    "ten_inputs": (
+        [NORMAL] * 10,
+        lambda *x: np.sqrt(4 + (3 + sum(v / (k + 1) for k, v in enumerate(x))) ** 2),
+        lambda *x: 0.4 * np.exp(0.15 * x[1]),
+        stats.logistic(scale=0.6),
+        7.0,
+    ),
+    "two_regions": (
+        [NORMAL, NORMAL],
+        lambda a, b: np.sqrt(1 + a * a) + 0.2 * b,
+        lambda a, b: 0.3 + 0 * a,
+        stats.norm(),
+        3.3,
+    ),
 }
 
 

@@ -1,7 +1,7 @@
 """Built-in stochastic problems with known answers, as config entries.
 
 Sources: Pires, Moustapha, Marelli and Sudret, arXiv 2412.13731 (R-S, beam), arXiv 2507.04553 (x sin x,
-SIR) and hal-04726075 (the second R-S). The tests derive each ``exact_pf`` anew.
+SIR) and hal-04726075 (the second R-S). SIR's ``exact_pf`` comes from recursion on its jump chain.
 """
 
 import math
@@ -25,9 +25,7 @@ def sir(x: Tensor, generator: torch.Generator) -> Tensor:
     sizes = []
     for rows in x.split(256 if x.device.type == "cpu" else 2**14):
         susceptible, infected, beta, gamma = rows.T[:, :, None]
-        step = torch.arange(_POPULATION + 1, dtype=x.dtype, device=x.device)[
-            : int(susceptible.max().round()) + 1
-        ]
+        step = torch.arange(_POPULATION + 1, dtype=x.dtype, device=x.device)[: int(susceptible.max().round()) + 1]
         left = (susceptible.round() - step).clamp(min=0)
         recoveries = (
             -streams.uniform(left.shape, generator).log() / (beta * left / (gamma * _POPULATION)).log1p()

@@ -10,12 +10,10 @@ from typing import Annotated
 
 import typer
 
-from torchrel import __version__
+from torchrel._version import __version__
 from torchrel.errors import InputError, SimulatorError, TorchrelError
 
-app = typer.Typer(
-    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
-)
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
 
 @app.callback(invoke_without_command=True)
@@ -43,13 +41,9 @@ def _stdout_to_stderr() -> Iterator[None]:
 def run(
     arguments: Annotated[
         list[str] | None,
-        typer.Argument(
-            metavar="[CONFIG] [KEY=VALUE]...", help="A YAML config, then overrides such as method.n=500."
-        ),
+        typer.Argument(metavar="[CONFIG] [KEY=VALUE]...", help="A YAML config, then overrides such as method.n=500."),
     ] = None,
-    out: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Write a run folder, or resume one.")
-    ] = None,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Write a run folder, or resume one.")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print only the result, as JSON.")] = False,
 ) -> None:
     """Run a study and print its failure probability.
@@ -60,9 +54,7 @@ def run(
     """
     try:
         if not arguments:
-            raise InputError(
-                "nothing to run; give a config file, or try: torchrel run problem=beam method.n=1000"
-            )
+            raise InputError("nothing to run; give a config file, or try: torchrel run problem=beam method.n=1000")
         from torchrel.config.study import Study
         from torchrel.report.summary import summary
 

@@ -56,10 +56,6 @@ class Result:
         return plain(self)
 
     def __str__(self) -> str:
-        interval = (
-            f", {100 * self.confidence:g}% interval [{self.ci[0]:.3e}, {self.ci[1]:.3e}]" if self.ci else ""
-        )
+        interval = f", {100 * self.confidence:g}% interval [{self.ci[0]:.3e}, {self.ci[1]:.3e}]" if self.ci else ""
         lines = [f"Pf = {self.pf:.3e}{interval}, from {self.n_evaluations:,} runs"]
-        return "\n".join(
-            lines + ["Not converged."] * (not self.converged) + [f"Warning: {w}" for w in self.warnings]
-        )
+        return "\n".join(lines + ["Not converged."] * (not self.converged) + [f"Warning: {w}" for w in self.warnings])

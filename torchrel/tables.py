@@ -33,8 +33,7 @@ def _header(line: str, wanted: Sequence[str]) -> tuple[str, list[str]]:
     """The separator that reveals most of the wanted names, else most columns, and the names it gives."""
     splits = {
         separator: [
-            name.strip()
-            for name in next(csv.reader([line.strip(" ")], delimiter=separator, skipinitialspace=True))
+            name.strip() for name in next(csv.reader([line.strip(" ")], delimiter=separator, skipinitialspace=True))
         ]
         for separator in ",;\t| "
     }
@@ -42,7 +41,7 @@ def _header(line: str, wanted: Sequence[str]) -> tuple[str, list[str]]:
     return best, splits[best]
 
 
-def read_columns(path: Path, wanted: Sequence[str]) -> dict[str, np.ndarray]:
+def read_columns(path: Path, wanted: Sequence[str], optional: Sequence[str] = ()) -> dict[str, np.ndarray]:
     """Columns by name, from a file whose first line names them. A cell that is no finite number is an error."""
     with located(str(path)):
         text = read_text(path).rstrip()
@@ -54,6 +53,7 @@ def read_columns(path: Path, wanted: Sequence[str]) -> dict[str, np.ndarray]:
             separator, names = _header(line, wanted)
         except csv.Error:
             raise InputError("the first line is not a header; put the column names there") from None
+        wanted = [name for name in wanted if name in names or name not in optional]
         for name in wanted:
             if name not in names:
                 raise unknown("column", name, names)
@@ -69,30 +69,29 @@ def read_columns(path: Path, wanted: Sequence[str]) -> dict[str, np.ndarray]:
                     names=range(len(names)),
                     index_col=False,
                     skip_blank_lines=False,
+                    keep_default_na=False,
+                    na_values=[""],
                     skipinitialspace=True,
                     low_memory=False,
-                    float_precision="round_trip",
                 )
         except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
             reason = " ".join(str(error).split())
             raise InputError(
                 f"the rows do not match the header's {len(names)} columns; repair them ({reason})"
             ) from None
-        frame = frame.dropna(how="all")  # an empty line is no run
+        frame = frame[frame.notna().any(axis=1)]  # an empty line is no run; "NaN" stays text, and is refused
         return {name: _numbers(frame[names.index(name)], name, skipped + 2) for name in wanted}
 
 
 def _numbers(cells: pd.Series, name: str, first_line: int) -> np.ndarray:
-    values = pd.to_numeric(cells, errors="coerce").to_numpy(dtype=np.float64)
+    values = pd.to_numeric(cells if cells.dtype.kind in "iuf" else cells.astype(str), errors="coerce").to_numpy(
+        dtype=np.float64
+    )
     bad = np.flatnonzero(~np.isfinite(values))
     if len(bad):
         cell = cells.iloc[bad[0]]
-        found = "is empty or NaN" if pd.isna(cell) else f"holds {str(cell)!r}"
-        remedy = (
-            "write numbers with a decimal point and no separators"
-            if "," in str(cell)
-            else "repair or remove them"
-        )
+        found = "is empty" if pd.isna(cell) else f"holds {str(cell)!r}"
+        remedy = "write numbers with a decimal point and no separators" if "," in str(cell) else "repair or remove them"
         raise InputError(
             f"column {name!r} {found} on line {cells.index[bad[0]] + first_line} "
             f"({len(bad)} of {len(values)} rows are not finite numbers); {remedy}"

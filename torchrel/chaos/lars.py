@@ -97,13 +97,9 @@ def hybrid_lars(matrix: Tensor, y: Tensor, weights: Tensor | None = None) -> Spa
     sizes = torch.arange(1, len(r) + 1, dtype=y.dtype, device=y.device)
     correction = n / (n - sizes) * (1 + inverse.square().sum(0).cumsum(0))  # Chapelle et al. 2002
     errors = (held_out.square().mean(1) * correction).nan_to_num(math.inf)
-    size = (
-        int((errors + 1e-24 * target.square().mean() * sizes).argmin()) + 1
-    )  # exact fits tie: take the least
+    size = int((errors + 1e-24 * target.square().mean() * sizes).argmin()) + 1  # exact fits tie: take the least
     coefficients = inverse[:size, :size] @ projection[:size]
-    return SparseFit(
-        order[:size], coefficients, matrix[:, order[:size]] @ coefficients, float(errors[size - 1])
-    )
+    return SparseFit(order[:size], coefficients, matrix[:, order[:size]] @ coefficients, float(errors[size - 1]))
 
 
 def adaptive_lars(

@@ -27,9 +27,7 @@ def predecessors(indices: Iterable[Index]) -> Iterator[Index]:
 
 
 @lru_cache(maxsize=512)
-def truncated(
-    caps: Index, degree: int, q_norm: float = 1.0, limit: int = 100_000
-) -> tuple[Index, ...] | None:
+def truncated(caps: Index, degree: int, q_norm: float = 1.0, limit: int = 100_000) -> tuple[Index, ...] | None:
     """The multi-indices whose q-norm is at most ``degree``, by rising total degree.
 
     ``q_norm = 1`` is total-degree truncation, and less is hyperbolic.

@@ -17,17 +17,15 @@ from torchrel.inputs.specs import inputs_from_spec
 from torchrel.problem import Failure, Problem
 from torchrel.simulators.formula import Formula
 from torchrel.simulators.function import Simulator
-from torchrel.simulators.table import Table
+from torchrel.simulators.table import Table, read_runs
 
 _MODEL_KEYS = {"formula": ("latent",), "python": ("takes",), "table": ("output",)}
 
 
-def named(spec: Any) -> tuple[str, dict[str, Any]]:
+def named(spec: Any, default: str) -> tuple[str, dict[str, Any]]:
     """The name and the options of ``name`` or ``{name: ..., option: ...}``."""
-    options = (
-        {str(key): value for key, value in spec.items()} if isinstance(spec, Mapping) else {"name": spec}
-    )
-    name = options.pop("name", None)
+    options = {str(key): value for key, value in spec.items()} if isinstance(spec, Mapping) else {"name": spec}
+    name = options.pop("name", default)
     if not isinstance(name, str):
         raise InputError("expected a name, or a mapping with the key 'name'")
     return name, options
@@ -74,14 +72,13 @@ def _from_table(specs: dict[str, Any], copula: Any, model: Mapping[str, Any]) ->
     }
     columns = {name: str(spec.pop("column")) for name, spec in specs.items() if "column" in spec}
     kinds = {name: str(spec.get("dist")).casefold() for name, spec in specs.items()}
-    # A constant needs no column: unless it names one, the runs are taken to have used its value.
-    read = [name for name in specs if kinds[name] != "constant" or name in columns]
-    table = Table.read(model["table"], read, str(model["output"]), columns)
-    for name in read:
+    constants = [name for name in specs if kinds[name] == "constant"]
+    x, y = read_runs(Path(str(model["table"])), list(specs), constants, str(model["output"]), columns)
+    for name in specs:
         if kinds[name] == "empirical":
-            specs[name].setdefault("values", table.x[name])
+            specs[name].setdefault("values", x[name])
     inputs = inputs_from_spec(specs, copula)
-    return inputs, Table({name: inputs[name].support[0] for name in inputs} | table.x, table.y)
+    return inputs, Table({name: inputs[name].support[0] for name in constants} | x, y)
 
 
 def problem_from(
@@ -102,13 +99,11 @@ def problem_from(
             return Problem(law, Formula(str(model["formula"]), law, latent), **failure)
         function = imported(model["python"], folder)
         ready = isinstance(function, Simulator) and "takes" not in model
-        return Problem(
-            law, function if ready else Simulator(function, takes=model.get("takes", "tensor")), **failure
-        )
+        return Problem(law, function if ready else Simulator(function, takes=model.get("takes", "tensor")), **failure)
 
 
 def emulator_from(spec: Any, inputs: Inputs, folder: Path) -> Emulator:
-    name, options = named(spec)
+    name, options = named(spec, "spce")
     if ":" not in name and name.casefold() not in EMULATORS:
         raise unknown("emulator", name, EMULATORS)
     kind: Callable[..., Emulator] = imported(name, folder) if ":" in name else EMULATORS[name.casefold()]

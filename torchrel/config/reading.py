@@ -40,9 +40,7 @@ def _replaces(key: str, old: Mapping[str, Any], new: Mapping[str, Any]) -> bool:
     """Whether an entry turns into another kind, whose old keys would not apply."""
     if key == "model":
         return any(new.get(kind) is not None and kind not in old for kind in MODEL_KINDS)
-    return key == "failure" or any(
-        tag in new and tag in old and new[tag] != old[tag] for tag in ("dist", "name")
-    )
+    return key == "failure" or any(tag in new and tag in old and new[tag] != old[tag] for tag in ("dist", "name"))
 
 
 def merged(base: Mapping[str, Any], update: Mapping[str, Any]) -> dict[str, Any]:
@@ -54,8 +52,7 @@ def merged(base: Mapping[str, Any], update: Mapping[str, Any]) -> dict[str, Any]
             result.pop(key, None)
         elif isinstance(new, Mapping):
             old = {"name": old} if isinstance(old, str) and key in ("method", "emulator") else old
-            keep = isinstance(old, Mapping) and not _replaces(key, old, new)
-            result[key] = merged(old if keep else {}, new)
+            result[key] = merged(old if isinstance(old, Mapping) and not _replaces(key, old, new) else {}, new)
         else:
             result[key] = new
     return result
@@ -75,9 +72,7 @@ def _with_overrides(config: dict[str, Any], overrides: Sequence[str]) -> dict[st
                 node[parent] = {"name": node[parent]} if isinstance(node.get(parent), str) else {}
             node = node[parent]
         with located(f"override {key}"):
-            verbatim = (
-                last in ("table", "output", "column", "formula") and text != "null" and text[:1] not in "'\""
-            )
+            verbatim = last in ("table", "output", "column", "formula") and text != "null" and text[:1] not in "'\""
             node[last] = text if verbatim else _parse(f"value: {text}")["value"]
     problem = layer.get("problem", config.get("problem"))
     case = {}
@@ -89,9 +84,7 @@ def _with_overrides(config: dict[str, Any], overrides: Sequence[str]) -> dict[st
     return merged(merged(case, config), layer)
 
 
-def read(
-    source: Path | Mapping[str, Any] | None, overrides: Sequence[str] = ()
-) -> tuple[dict[str, Any], Path]:
+def read(source: Path | Mapping[str, Any] | None, overrides: Sequence[str] = ()) -> tuple[dict[str, Any], Path]:
     """The config with its built-in case and overrides applied, and the folder in which to look for its code."""
     folder = Path.cwd()
     if isinstance(source, Path):

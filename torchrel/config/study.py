@@ -44,12 +44,8 @@ def _top_level(
 def _problem(config: Mapping[str, Any], folder: Path) -> Problem:
     for key in ("inputs", "model", "failure"):
         if not config.get(key):
-            raise InputError(
-                f"the config has no {key!r}; add it, or name a built-in problem: {', '.join(CASES)}"
-            )
-    problem = building.problem_from(
-        config["inputs"], config.get("copula"), config["model"], config["failure"], folder
-    )
+            raise InputError(f"the config has no {key!r}; add it, or name a built-in problem: {', '.join(CASES)}")
+    problem = building.problem_from(config["inputs"], config.get("copula"), config["model"], config["failure"], folder)
     case = CASES.get(config.get("problem", "").casefold())
     if case and all(config.get(key) == case.get(key) for key in _PROBLEM_KEYS):  # any change voids the answer
         problem.exact_pf = case["exact_pf"]
@@ -64,7 +60,7 @@ def benchmark(name: str) -> Problem:
 
 @dataclass(frozen=True)
 class Study:
-    """A checked config. ``config`` is resolved: it has a seed, a device and every argument of the method."""
+    """A checked config. ``config`` is resolved: it has a seed and a device, and a built-in case is written out."""
 
     config: dict[str, Any]
     problem: Problem
@@ -72,9 +68,7 @@ class Study:
     folder: RunFolder | None
 
     @classmethod
-    def prepare(
-        cls, source: Path | Mapping[str, Any] | None, overrides: Sequence[str], out: Path | None
-    ) -> "Study":
+    def prepare(cls, source: Path | Mapping[str, Any] | None, overrides: Sequence[str], out: Path | None) -> "Study":
         config, home = reading.read(source, overrides)
         config = dict(bind(_top_level, **{str(key): value for key, value in config.items()}).arguments)
         problem, folder = _problem(config, home), None if out is None else RunFolder(out)
@@ -84,8 +78,7 @@ class Study:
         config["device"] = str(resolve_device(config.get("device", "auto")))
 
         with located("method"):
-            spec = config.get("method", {})
-            name, options = building.named({"name": "emulate"} | spec if isinstance(spec, dict) else spec)
+            name, options = building.named(config.get("method", {}), "emulate")
             name = name.casefold()
             if name not in _METHODS:
                 raise unknown("method", name, _METHODS)
@@ -100,9 +93,7 @@ class Study:
                         options.setdefault("emulator", "spce"), problem.inputs, home
                     )
             arguments = bind(_METHODS[name], problem, **options | objects).arguments
-        config["method"] = (
-            {"name": name} | options | plain({k: arguments[k] for k in options if k not in objects})
-        )
+        config["method"] = {"name": name} | options | plain({k: arguments[k] for k in options if k not in objects})
         return cls(config, problem, options | objects, folder)
 
     def run(self, progress: bool) -> Result:

@@ -23,7 +23,7 @@ def _box_cox(log_u: Tensor, power: Tensor) -> Tensor:
     """(u^power - 1)/power. Near zero a series keeps the derivatives in ``power`` accurate."""
     x = (power * log_u).clamp(max=_REACH)
     if not x.requires_grad:
-        return torch.where(power == 0, log_u, x.expm1() / power)
+        return torch.where(power.abs() < 1e-100, log_u, x.expm1() / power)
     small = x.abs() < 1e-3
     series = log_u * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x / 120))))
     return torch.where(small, series, x.expm1() / torch.where(small, 1, power))
@@ -41,13 +41,15 @@ def _lower_half(t: Tensor, w: Tensor, a: Tensor, b: Tensor) -> tuple[Tensor, Ten
     log_v = t.exp().log1p_().neg_()
     log_u = t + log_v
     near, far = (a * log_u).clamp_(max=_REACH), (b * log_v).expm1_()
-    return (near.expm1() / a - w).addcdiv_(far, b, value=-1), near.add_(log_v).exp_().addcmul_(far.add_(1), log_u.exp_())
+    return (near.expm1() / a - w).addcdiv_(far, b, value=-1), near.add_(log_v).exp_().addcmul_(
+        far.add_(1), log_u.exp_()
+    )
 
 
 @torch.no_grad()
 def invert(w: Tensor, a: Tensor, b: Tensor, reach: float = _REACH) -> Tensor:
     """The t in [-reach, reach] whose S(t) is nearest to w."""
-    a, b = (torch.where(shape == 0, 1e-100, shape) for shape in (a, b))
+    a, b = (torch.where(shape.abs() < 1e-100, 1e-100, shape) for shape in (a, b))
     low = w < (a * -math.log(2)).expm1() / a - (b * -math.log(2)).expm1() / b
     w, a, b = torch.where(low, w, -w), torch.where(low, a, b), torch.where(low, b, a)  # mirror the upper half
     # The near tail alone inverts in closed form, which starts Newton's method close to the root.
@@ -85,9 +87,7 @@ class GeneralizedLambda(Law):
     }
     has_rsample = True
 
-    def __init__(
-        self, lambda1: Any, lambda2: Any, lambda3: Any, lambda4: Any, validate_args: bool = True
-    ) -> None:
+    def __init__(self, lambda1: Any, lambda2: Any, lambda3: Any, lambda4: Any, validate_args: bool = True) -> None:
         given = (lambda1, lambda2, lambda3, lambda4)
         device = next((value.device for value in given if isinstance(value, Tensor)), None)
         values = torch.broadcast_tensors(*(as_tensor(value, "lambda", device) for value in given))
@@ -97,9 +97,7 @@ class GeneralizedLambda(Law):
         super().__init__(self.lambda1.shape, self.lambda1.device)
 
     def _ends(self) -> tuple[Tensor, Tensor]:
-        low, high = (
-            torch.where(s > 0, 1 / (self.lambda2 * s), math.inf) for s in (self.lambda3, self.lambda4)
-        )
+        low, high = (torch.where(s > 0, 1 / (self.lambda2 * s), math.inf) for s in (self.lambda3, self.lambda4))
         return self.lambda1 - low, self.lambda1 + high
 
     @property

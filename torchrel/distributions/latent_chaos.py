@@ -31,9 +31,7 @@ def latent_polynomials(latent: Latent, z: Tensor, count: int) -> Tensor:
 
 @lru_cache(maxsize=256)
 @torch.inference_mode(False)
-def _rule(
-    latent: Latent, level: int, reach: float, count: int, device: torch.device
-) -> tuple[Tensor, Tensor]:
+def _rule(latent: Latent, level: int, reach: float, count: int, device: torch.device) -> tuple[Tensor, Tensor]:
     """The latent polynomials at the nodes (count, nodes), and the weights."""
     if latent == "normal":
         z, weights = gaussian.rule(round(4 * reach) * 2**level + 1, reach, device)
@@ -68,7 +66,9 @@ def _levels(latent: Latent, scaled: Tensor, value: Tensor, most: int) -> Tensor:
     return needed.ceil().clamp(0, most).to(torch.uint8)
 
 
-def by_rule(function: Callable[..., Tensor], latent: Latent, scaled: Tensor, value: Tensor, reach: float, most: int) -> Tensor:
+def by_rule(
+    function: Callable[..., Tensor], latent: Latent, scaled: Tensor, value: Tensor, reach: float, most: int
+) -> Tensor:
     """Apply a function to groups of rows that need the same quadrature, and put its rows back in order.
 
     Args:
@@ -89,7 +89,9 @@ def by_rule(function: Callable[..., Tensor], latent: Latent, scaled: Tensor, val
         chunk, stop = (_CELLS if device.type == "cpu" else 256 * _CELLS) // len(weights), start + size
         for first in range(start, stop if len(value) else 1, chunk):
             rows = slice(first, min(first + chunk, stop))
-            parts.append(function(polynomials, weights, torch.addmm(value[rows, None], scaled[rows], polynomials, alpha=-1)))
+            parts.append(
+                function(polynomials, weights, torch.addmm(value[rows, None], scaled[rows], polynomials, alpha=-1))
+            )
         start = stop
     values = torch.cat(parts) if len(parts) > 1 else parts[0]
     return values if order is None else torch.empty_like(values).index_copy(0, order, values)

@@ -13,9 +13,7 @@ from torchrel.arguments import as_tensor
 
 
 @torch.no_grad()
-def solve(
-    residual: Callable[[Tensor], tuple[Tensor, Tensor]], x: Tensor, low: Tensor, high: Tensor
-) -> Tensor:
+def solve(residual: Callable[[Tensor], tuple[Tensor, Tensor]], x: Tensor, low: Tensor, high: Tensor) -> Tensor:
     """Elementwise roots of an increasing function, by Newton's method kept inside a shrinking bracket.
 
     Args:

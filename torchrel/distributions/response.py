@@ -26,9 +26,7 @@ def _torch_tail(law: Distribution, value: Tensor, sign: int) -> Tensor:
     try:
         return law.cdf(value) if sign > 0 else 1 - law.cdf(value)
     except NotImplementedError:
-        raise InputError(
-            f"{type(law).__name__} has no cdf, which Pf needs; return a law that has one"
-        ) from None
+        raise InputError(f"{type(law).__name__} has no cdf, which Pf needs; return a law that has one") from None
 
 
 class Adapted(Law):
@@ -87,9 +85,7 @@ class Response(Law):
     @cached_property
     def _moments(self) -> tuple[Tensor, Tensor]:
         if self.warp.is_affine:
-            return self.warp.inverse(self.law.mean), self.law.variance * (
-                self.warp.values[[1, 6]].prod()
-            ) ** 2
+            return self.warp.inverse(self.law.mean), self.law.variance * (self.warp.values[[1, 6]].prod()) ** 2
         origin, first, second = self.icdf(0.5).detach(), self._tensor(0.0), self._tensor(0.0)
         for value, weight in self.law.rule():
             gap = self.warp.inverse(value) - origin

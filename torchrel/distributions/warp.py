@@ -31,9 +31,7 @@ class Warp:
         bend = torch.zeros_like(centre) if bend is None else bend
         power = torch.zeros_like(bend) if power is None else power
         nearest = 1 + torch.minimum(bend * (y.min() - centre), bend * (y.max() - centre)) / width
-        values = torch.stack(
-            torch.broadcast_tensors(centre, width, bend, power, nearest / 4, 0 * bend, 1 + 0 * bend)
-        )
+        values = torch.stack(torch.broadcast_tensors(centre, width, bend, power, nearest / 4, 0 * bend, 1 + 0 * bend))
         bent = cls(values)(y)
         values[5], values[6] = bent.mean(-1).view_as(bend), bent.std(-1).view_as(bend)
         return cls(values)
@@ -42,13 +40,17 @@ class Warp:
     def is_affine(self) -> bool:
         return not bool(self.values[2].any())
 
+    def is_past_knee(self, y: float) -> bool:
+        centre, width, bend, _, knee, *_ = self.values.tolist()
+        return bool(1 + bend * (y - centre) / width < knee)
+
     def _parts(self) -> tuple[Tensor, ...]:
         # Tiny stand-ins for zero make the general formulas give their limits.
         centre, width, bend, power, *rest = self.values.double()
         return (
             centre,
             width,
-            torch.where(bend == 0, 1e-100, bend),
+            torch.where(bend.abs() < 1e-100, 1e-100, bend),
             torch.where(power == 0, 1e-100, power),
             *rest,
         )
@@ -62,9 +64,7 @@ class Warp:
 
     def log_slope(self, y: Tensor) -> Tensor:
         centre, width, bend, power, knee, _, unit = self._parts()
-        return (power - 1) * torch.log1p((bend * ((y - centre) / width)).clamp(min=knee - 1)) - (
-            width * unit
-        ).log()
+        return (power - 1) * torch.log1p((bend * ((y - centre) / width)).clamp(min=knee - 1)) - (width * unit).log()
 
     def inverse(self, t: Tensor) -> Tensor:
         centre, width, bend, power, knee, offset, unit = self._parts()

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchrel import gaussian, progress, streams
-from torchrel.arguments import Count, Natural, checked
+from torchrel.arguments import Count, Natural, Real, checked
 from torchrel.distributions.law import Law
 from torchrel.distributions.response import Response, Stacked
 from torchrel.distributions.warp import Warp
@@ -58,9 +58,7 @@ class Emulator(Resizable):
 
     def conditional(self, z: Tensor) -> Distribution:
         """The law of the standardised response, with batch shape (n,), at standardised inputs (n, d)."""
-        raise InputError(
-            f"{type(self).__name__} must define conditional(self, z), which returns a distribution"
-        )
+        raise InputError(f"{type(self).__name__} must define conditional(self, z), which returns a distribution")
 
     @property
     def device(self) -> torch.device:
@@ -73,17 +71,13 @@ class Emulator(Resizable):
         z = self.frame(self._points(x))
         law = self.conditional(z)
         if not isinstance(law, Distribution) or (law.batch_shape, law.event_shape) != (z.shape[:-1], ()):
-            raise InputError(
-                f"conditional must return a scalar distribution of batch shape ({len(z)},), got {law}"
-            )
+            raise InputError(f"conditional must return a scalar distribution of batch shape ({len(z)},), got {law}")
         return Response(law, self.frame.warp)
 
     def _points(self, x: Any) -> Tensor:
         points = self.inputs.columns(x, self.device)
         if points.ndim > 2:
-            raise InputError(
-                f"x must have shape (n, {len(self.inputs)}), got {tuple(points.shape)}; flatten it"
-            )
+            raise InputError(f"x must have shape (n, {len(self.inputs)}), got {tuple(points.shape)}; flatten it")
         return torch.atleast_2d(points)
 
     def loss(self, x: Any, y: Any) -> Tensor:
@@ -105,10 +99,14 @@ class Emulator(Resizable):
         self.frame = Frame.fitted(self.inputs, x, Warp.fitted(y))
 
     @checked
-    def fit(self, x: Any, y: Any, *, seed: Natural | torch.Generator | None = 0) -> Self:
+    def fit(self, x: Any, y: Any, *, possible: Real | None = None, seed: Natural | torch.Generator | None = 0) -> Self:
         """Learn from runs: ``x`` of shape (n, d) or a data frame, and one ``y`` per row.
 
         The work is done on the emulator's device, or on that of ``x`` if the emulator is on the CPU.
+
+        Args:
+            possible: A response that can occur even if no run shows it, such as the failure threshold.
+                A margin that happens to be positive in every run is then not given a logarithm.
         """
         x, y = runs.paired(self.inputs, x, y, None if self.device.type == "cpu" else self.device)
         x, y = x.detach().clone(), y.detach().clone()
@@ -117,14 +115,19 @@ class Emulator(Resizable):
         generator, step = streams.generator(seed, x.device), runs.lattice_step(y)
         # Spread over its cell, a count has a density whose integral up to the cell's edge is its own cdf.
         spread = y + step * (streams.uniform((len(y),), generator) - 0.5)
+        span = torch.stack(torch.cat([spread, y.new_tensor([] if possible is None else [possible])]).aminmax())
         with torch.no_grad():
-            self._held_out, converged = self._learn(x, spread, generator)
+            self._held_out, converged = self._learn(x, spread, span, generator)
         self.x, self.y, self._step = x, y, y.new_tensor(step)
         self._converged = torch.tensor(converged, device=x.device)
         return self
 
-    def _learn(self, x: Tensor, y: Tensor, generator: torch.Generator) -> tuple[Tensor, bool]:
-        """Fit the parameters. Returns :func:`judged` for held-out runs, and whether the optimizer settled."""
+    def _learn(self, x: Tensor, y: Tensor, span: Tensor, generator: torch.Generator) -> tuple[Tensor, bool]:
+        """Fit the parameters. Returns :func:`judged` for held-out runs, and whether the optimizer settled.
+
+        Args:
+            span: The least and the greatest response that must stay possible.
+        """
         self._prepare(x, y)
         converged = self._train(x, y)
         held_out, refits = y.new_empty(2, len(y)), []
@@ -144,12 +147,8 @@ class Emulator(Resizable):
     def _train(self, x: Tensor, y: Tensor) -> bool:
         """L-BFGS, until twenty steps gain less than one unit of log-likelihood over all the runs."""
         if not any(parameter.requires_grad for parameter in self.parameters()):
-            raise InputError(
-                f"{type(self).__name__} has no parameters to train; give it an nn.Parameter or a layer"
-            )
-        optimizer = torch.optim.LBFGS(
-            self.parameters(), max_iter=20, history_size=20, line_search_fn="strong_wolfe"
-        )
+            raise InputError(f"{type(self).__name__} has no parameters to train; give it an nn.Parameter or a layer")
+        optimizer = torch.optim.LBFGS(self.parameters(), max_iter=20, history_size=20, line_search_fn="strong_wolfe")
 
         def closure() -> Any:
             optimizer.zero_grad()
@@ -213,9 +212,7 @@ class Emulator(Resizable):
         if not step:
             return failure
         origin = float(self.y[0])
-        return Failure(
-            failure.side, origin + step * (math.floor((failure.threshold - origin) / step + before) + after)
-        )
+        return Failure(failure.side, origin + step * (math.floor((failure.threshold - origin) / step + before) + after))
 
     def continuous(self, failure: Failure) -> Failure:
         """The same event in the continuous law: for a count, cut at the edge of the last cell that fails."""

@@ -59,9 +59,7 @@ class Calibration:
         if p_value < ALARM and distance > 0.02:
             faults.insert(0, f"their Kolmogorov distance from the predicted laws is {distance:.3f}")
         outside, below, above = (k / n for k, _ in counts.values())
-        return cls(
-            n, float(bounded(log_density).mean()), distance, p_value, 1 - outside, below, above, tuple(faults)
-        )
+        return cls(n, float(bounded(log_density).mean()), distance, p_value, 1 - outside, below, above, tuple(faults))
 
 
 def bounded(log_density: Tensor) -> Tensor:

@@ -48,14 +48,10 @@ def require_learnable(inputs: Inputs, x: Tensor, y: Tensor) -> None:
                 "declare it constant, or add runs that vary it"
             )
         if low == high and isinstance(law, Constant) and not math.isclose(low, law.support[0], rel_tol=1e-6):
-            raise InputError(
-                f"input {name!r} is {low:g} in every run but declared as {law.support[0]:g}; match them"
-            )
+            raise InputError(f"input {name!r} is {low:g} in every run but declared as {law.support[0]:g}; match them")
     distinct = len(y.unique())
     if distinct == 1 or y.std() <= 1e-14 * y.abs().max():
-        raise InputError(
-            f"the response is {float(y[0]):g} in every run; check the output, or widen the inputs"
-        )
+        raise InputError(f"the response is {float(y[0]):g} in every run; check the output, or widen the inputs")
     if distinct < 4:
         raise InputError(
             f"the response takes only {distinct} values, which no continuous law fits; "

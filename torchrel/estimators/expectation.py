@@ -36,21 +36,15 @@ class Integral:
         """
         if len(self.s) <= n:
             return self
-        parts = torch.stack(
-            [self.weights * self.s, self.weights * (self.s * (1 - self.s)).sqrt(), self.weights**0]
-        )
+        parts = torch.stack([self.weights * self.s, self.weights * (self.s * (1 - self.s)).sqrt(), self.weights**0])
         odds = parts.new_tensor([0.4, 0.4, 0.2]) @ (parts / parts.sum(1, keepdim=True)).nan_to_num(0)
         order = self.s.argsort()  # systematic sampling in this order stratifies by s
         marks = (torch.arange(n, device=odds.device) + streams.uniform((1,), generator)) / n * odds.sum()
         picked = order[torch.searchsorted(odds[order].cumsum(0), marks).clamp(max=len(order) - 1)]
-        return Integral(
-            self.points[picked], (self.weights * odds.sum() / odds / n)[picked], self.s[picked], self.error
-        )
+        return Integral(self.points[picked], (self.weights * odds.sum() / odds / n)[picked], self.s[picked], self.error)
 
 
-def _adapt(
-    law_at: Callable[[Tensor], Law], dim: int, failure: Failure, generator: torch.Generator
-) -> Mixture:
+def _adapt(law_at: Callable[[Tensor], Law], dim: int, failure: Failure, generator: torch.Generator) -> Mixture:
     """Fit a mixture to s·φ. While too few points see failure, aim at a milder threshold."""
     mixture, arrivals = Mixture.wide(dim, generator.device), 0
     n = 1024 * 2 ** min(3, (dim // 4).bit_length())
@@ -86,6 +80,8 @@ def expectation(
     while True:
         u, ratio = mixture.sample(n, generator, _REPLICATES)
         s = torch.cat([failure.probability(law_at(rows), failure.threshold) for rows in u.split(2**14)])
+        if (ratio * s).mean() > 0.5:  # normalised weights make a certain failure come out as 1
+            ratio = (ratio.view(_REPLICATES, n) / ratio.view(_REPLICATES, n).mean(1, keepdim=True)).flatten()
         means = (ratio * s).view(_REPLICATES, n).mean(1)
         value = float(means.mean())
         cov = float((means / value).std()) / math.sqrt(_REPLICATES) if value > 0 else 0.0

@@ -25,9 +25,9 @@ def _clusters(u: Tensor, weights: Tensor, count: int, generator: torch.Generator
         odds = weights * torch.cdist(u, centres).amin(1) ** 4 + 1e-300
         centres = torch.cat([centres, u[torch.multinomial(odds, 1, generator=generator)]])
     for _ in range(4):
-        member = (
-            torch.cdist(u, centres).argmin(1, keepdim=True) == torch.arange(count, device=u.device)
-        ) * weights[:, None]
+        member = (torch.cdist(u, centres).argmin(1, keepdim=True) == torch.arange(count, device=u.device)) * weights[
+            :, None
+        ]
         shares = member.sum(0)
         centres = member.T @ u / shares[:, None].clamp(min=1e-300)
     return centres, shares
@@ -62,14 +62,14 @@ class Mixture:
             (shares.sqrt().cumsum(0) / shares.sqrt().sum() * (_SLOTS - 6)).round().long()
         )  # roots favour small regions
         slots = torch.cat([edges.diff(prepend=edges.new_zeros(1)), edges.new_tensor([2, 4])])
-        return cls(
-            torch.cat([centres, u.new_zeros(2, dim)]), u.new_tensor([1.0] * (count + 1) + [spread]), slots
-        )
+        return cls(torch.cat([centres, u.new_zeros(2, dim)]), u.new_tensor([1.0] * (count + 1) + [spread]), slots)
 
     def sample(self, n: int, generator: torch.Generator, copies: int = 1) -> tuple[Tensor, Tensor]:
         """``copies`` independent sets of ``n`` Sobol points, a power of two, and the ratio φ/q at each."""
         dim, component = self.centres.shape[1], torch.repeat_interleave(self.slots * (n // _SLOTS))
-        u = (self.centres[component] + self.scales[component, None] * shifted_sobol(n, dim, copies, generator)).flatten(0, 1)
+        u = (self.centres[component] + self.scales[component, None] * shifted_sobol(n, dim, copies, generator)).flatten(
+            0, 1
+        )
         offsets = (self.slots.double() / _SLOTS).log() - dim * self.scales.log()
         log_q = (offsets - (torch.cdist(u, self.centres) / self.scales).square() / 2).logsumexp(1)
         return u, (-u.square().sum(1) / 2 - log_q).exp()

@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
-import torch
 from scipy import stats
 from torch import Tensor
 
@@ -95,13 +94,9 @@ def mcs(
 
     warnings = []
     if not failures:
-        warnings.append(
-            "No run failed, so the interval's upper end is all that is known. Raise n, or use emulate."
-        )
+        warnings.append("No run failed, so the interval's upper end is all that is known. Raise n, or use emulate.")
     elif size > 1 and failures**2 / squares < min(30, groups / 2):
-        warnings.append(
-            "A few groups of runs hold most failures, so the interval is rough. Use more, smaller groups."
-        )
+        warnings.append("A few groups of runs hold most failures, so the interval is rough. Use more, smaller groups.")
     return Result(
         method="mcs",
         pf=pf,

@@ -293,9 +293,7 @@ class Weibull(Continuous):
             if not 1e-5 <= ratio <= 1e3:
                 raise InputError(f"std / mean must lie in [1e-5, 1e3], got {ratio:g}; give shape and scale")
             target = math.log1p(ratio**2)
-            inverse = brentq(
-                lambda r: math.lgamma(1 + 2 * r) - 2 * math.lgamma(1 + r) - target, 0, 20, xtol=1e-16
-            )
+            inverse = brentq(lambda r: math.lgamma(1 + 2 * r) - 2 * math.lgamma(1 + r) - target, 0, 20, xtol=1e-16)
             shape, scale = 1 / inverse, moments[0] / math.gamma(1 + inverse)
         assert shape is not None and scale is not None
         self._start({"shape": shape, "scale": scale}, shape, scale, bounds)
@@ -316,9 +314,7 @@ class Weibull(Continuous):
         return math.log(self._shape / self._scale) + torch.xlogy(self._shape - 1, z) - z**self._shape
 
 
-def _mean_of_one_parameter(
-    mean: float | None, std: float | None, ratio: float, **own: float | None
-) -> float | None:
+def _mean_of_one_parameter(mean: float | None, std: float | None, ratio: float, **own: float | None) -> float | None:
     """The mean, if a law whose std is ``ratio`` times its mean is given by moments."""
     ((name, value),) = own.items()
     if (value is None) == (mean is None and std is None):

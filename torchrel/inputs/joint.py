@@ -1,6 +1,7 @@
 """The joint law of the inputs."""
 
 from collections.abc import Iterator, Mapping
+from numbers import Real
 from typing import Any
 
 import torch
@@ -37,11 +38,7 @@ class Inputs:
         if not marginals:
             raise InputError("inputs is empty; give at least one marginal")
         self._marginals: dict[str, Marginal] = {
-            name: law
-            if isinstance(law, Marginal)
-            else Constant(law)
-            if isinstance(law, int | float)
-            else SciPy(law)
+            name: law if isinstance(law, Marginal) else Constant(float(law)) if isinstance(law, Real) else SciPy(law)
             for name, law in marginals.items()
         }
         self.names, self.copula = tuple(marginals), copula
@@ -50,23 +47,17 @@ class Inputs:
         self._joint = {i: law for i, law in enumerate(laws) if isinstance(law, Empirical) and law.joint}
         self.dim = len(self._random)
         if len({len(law.values) for law in self._joint.values()}) > 1:
-            raise InputError(
-                "joint empirical inputs differ in length; give joint=False to the unrelated ones"
-            )
+            raise InputError("joint empirical inputs differ in length; give joint=False to the unrelated ones")
         self._factor = None if copula is None else self._checked_factor(copula)
 
     def _checked_factor(self, copula: GaussianCopula) -> Tensor:
         if len(copula.correlation) != len(self):
-            raise InputError(
-                f"the copula has {len(copula.correlation)} rows but there are {len(self)} inputs"
-            )
+            raise InputError(f"the copula has {len(copula.correlation)} rows but there are {len(self)} inputs")
         for i, name in enumerate(self.names):
             follows_rows = i in self._joint and len(self._joint) > 1
             if (follows_rows or i not in self._random) and copula.correlation[i].count_nonzero() > 1:
                 kind = "drawn by whole rows" if follows_rows else "constant"
-                raise InputError(
-                    f"input {name!r} is {kind}, so the copula cannot correlate it; put zeros there"
-                )
+                raise InputError(f"input {name!r} is {kind}, so the copula cannot correlate it; put zeros there")
         return copula.factor(self._random)
 
     def __len__(self) -> int:
@@ -98,9 +89,7 @@ class Inputs:
         if len(self) == 1 and points.ndim <= 1:
             return points[..., None]
         if points.shape[-1:] != (len(self),):
-            raise InputError(
-                f"x needs a column for each of {', '.join(self.names)}, got shape {tuple(points.shape)}"
-            )
+            raise InputError(f"x needs a column for each of {', '.join(self.names)}, got shape {tuple(points.shape)}")
         return points
 
     def from_normal(self, u: Tensor) -> Tensor:
@@ -127,9 +116,7 @@ class Inputs:
         if self._factor is None:
             return u
         factor = self._factor.to(u.device).T
-        return torch.linalg.solve_triangular(factor, u.reshape(-1, self.dim), upper=True, left=False).view_as(
-            u
-        )
+        return torch.linalg.solve_triangular(factor, u.reshape(-1, self.dim), upper=True, left=False).view_as(u)
 
     @checked
     def sample(
@@ -144,20 +131,21 @@ class Inputs:
 
         They are made on ``device``; without one, on the device of a generator given as ``seed``.
         """
-        where = (
-            seed.device if device is None and isinstance(seed, torch.Generator) else resolve_device(device)
-        )
+        where = seed.device if device is None and isinstance(seed, torch.Generator) else resolve_device(device)
         return self.from_normal(normal_design(design, n, self.dim, streams.generator(seed, where)))
 
-    def rows(self, device: torch.device) -> Tensor | None:
-        """All the points that the law can take, if it is nothing but the rows of a table."""
-        if list(self._joint) != self._random:
-            return None
+    @property
+    def is_table(self) -> bool:
+        """Whether the law is nothing but equally likely rows."""
+        return list(self._joint) == self._random
+
+    def rows(self) -> Tensor:
+        """Those rows, on the CPU."""
         columns = [
             self._joint[i].values if i in self._joint else as_tensor([self[name].support[0]], name)
             for i, name in enumerate(self.names)
         ]
-        return torch.stack(torch.broadcast_tensors(*columns), 1).to(device)
+        return torch.stack(torch.broadcast_tensors(*columns), 1)
 
     def spec(self) -> dict[str, Any]:
         """The ``inputs`` and ``copula`` entries of a config that rebuilds this law."""

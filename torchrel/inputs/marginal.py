@@ -41,7 +41,8 @@ class Marginal(ABC):
     def rule(self) -> tuple[Tensor, Tensor]:
         """Nodes and weights, on the CPU, that integrate smooth functions against this law."""
         u, weights = gaussian.rule(8001, 20.0, _CPU)
-        return self.from_normal(u), weights
+        x = self.from_normal(u)
+        return x[x.isfinite()], weights[x.isfinite()]  # some SciPy laws overflow this far out
 
     @property
     def mean(self) -> float:

@@ -45,6 +45,14 @@ class _Frozen(Continuous):
             raise InputError(f"SciPy's {frozen.dist.name} needs valid scalar parameters, got {parameters}")
         super().__init__(parameters, (float(ends[0]), float(ends[1])), bounds)
 
+    @property
+    def mean(self) -> float:
+        return super().mean if self._truncated else float(self._frozen.mean())
+
+    @property
+    def std(self) -> float:
+        return super().std if self._truncated else float(self._frozen.std())
+
     def _tails(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return _on_host(self._frozen.cdf, x), _on_host(self._frozen.sf, x)
 
@@ -85,12 +93,15 @@ class SciPy(_Frozen):
             raise InputError("a frozen SciPy law has its parameters already; leave them out")
         elif isinstance(law, stats.rv_continuous) and not law.shapes:
             law = law()
-        if not isinstance(getattr(law, "dist", None), stats.rv_continuous):
+        family = getattr(law, "dist", None)
+        if not isinstance(family, stats.rv_continuous):
             raise InputError(f"expected a torchrel marginal or a frozen continuous SciPy law, got {law!r}")
         names = [*(law.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
         given = dict(zip(names, law.args, strict=False)) | law.kwds
         # Only a law that scipy.stats ships can be rebuilt from its name.
-        name = law.dist.name if type(law.dist) is type(known.get(law.dist.name)) else None
+        name: str | None = law.dist.name
+        if type(law.dist) is not type(known.get(law.dist.name)):
+            name = None
         values = {key: np.asarray(value).tolist() for key, value in given.items()}
         super().__init__(law, {"law": name, "parameters": values}, bounds)
 
@@ -167,6 +178,4 @@ class Student(_Frozen):
             if df <= 2:
                 raise InputError(f"df = {df:g} has no finite std; give location and scale")
             location, scale = moments[0], moments[1] * math.sqrt((df - 2) / df)
-        super().__init__(
-            stats.t(df, location, scale), {"df": df, "location": location, "scale": scale}, bounds
-        )
+        super().__init__(stats.t(df, location, scale), {"df": df, "location": location, "scale": scale}, bounds)

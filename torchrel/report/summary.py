@@ -33,25 +33,19 @@ def _answer(result: Result, problem: Problem) -> Rows:
 
 def _emulator(details: EmulatorDetails, n: int) -> Rows:
     choices, calibration, evidence = dict(details.choices), details.calibration, details.evidence
-    changed = [
-        f"{name} ({kind})" for name, kind in choices.pop("coordinates", {}).items() if kind != "physical"
-    ]
+    changed = [f"{name} ({kind})" for name, kind in choices.pop("coordinates", {}).items() if kind != "physical"]
     words = [
         f"{key.replace('_', ' ')} {f'{value:.3g}' if isinstance(value, float) else value}"
         for key, value in choices.items()
     ]
+    failed = f"{evidence.failed_runs:,} failed (the emulator expects {evidence.expected_failed_runs:,.1f})"
+    band = f"{calibration.coverage_90:.1%} of runs in their 90% band"
+    tails = f"{calibration.below_1:.1%} and {calibration.above_99:.1%} in the two 1% tails"
     return [
-        (
-            "Runs",
-            f"{n:,}, of which {evidence.failed_runs:,} failed (the emulator expects {evidence.expected_failed_runs:,.1f})",
-        ),
+        ("Runs", f"{n:,}, of which {failed}"),
         ("Emulator", details.emulator_name + (f": {', '.join(words)}" if words else "")),
         *([("Input coordinates", ", ".join(changed))] if changed else []),
-        (
-            "Held-out calibration",
-            f"{'poor' if calibration.faults else 'no fault found'}: {calibration.coverage_90:.1%} of runs in their 90% band, "
-            f"{calibration.below_1:.1%} and {calibration.above_99:.1%} in the two 1% tails",
-        ),
+        ("Held-out calibration", f"{'poor' if calibration.faults else 'no fault found'}: {band}, {tails}"),
     ]
 
 
@@ -78,9 +72,7 @@ def summary(result: Result, problem: Problem, notes: Rows) -> str:
     details, more, how = result.details, [], [("Failure", str(problem.failure))]
     if isinstance(details, EmulatorDetails):
         how += _emulator(details, result.n_evaluations)
-        more = (_curve(details.curve) if details.curve else []) + (
-            _level(details.level) if details.level else []
-        )
+        more = (_curve(details.curve) if details.curve else []) + (_level(details.level) if details.level else [])
     elif isinstance(details, MonteCarloDetails):
         how += [("Runs", f"{result.n_evaluations:,}, of which {details.n_failures:,} failed")]
         how += [("Method", f"Monte Carlo, {details.estimator.replace('_', ' ')}")]
@@ -93,7 +85,7 @@ def summary(result: Result, problem: Problem, notes: Rows) -> str:
     margin = 2 + max(len(label) for block in blocks for label, _ in block)
 
     def line(label: str, text: str) -> str:
-        indents = {"initial_indent": label.ljust(margin), "subsequent_indent": " " * margin}
-        return textwrap.fill(text, _WIDTH, **indents, break_long_words=False, break_on_hyphens=False)
+        lines = textwrap.wrap(text, _WIDTH - margin, break_long_words=False, break_on_hyphens=False)
+        return label.ljust(margin) + ("\n" + " " * margin).join(lines)
 
     return "\n\n".join("\n".join(line(*row) for row in block) for block in blocks if block)

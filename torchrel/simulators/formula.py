@@ -62,9 +62,7 @@ def _compile(node: ast.AST, names: Mapping[str, int], depth: int = 0) -> _Node:
         return lambda columns: columns[0].new_full((), value)
 
     if depth > _MAX_DEPTH:
-        raise InputError(
-            f"the formula nests more than {_MAX_DEPTH} operations; write it as a Python function"
-        )
+        raise InputError(f"the formula nests more than {_MAX_DEPTH} operations; write it as a Python function")
     match node:
         case ast.Constant(value=int() | float() as value) if abs(value) < 1e308:
             return number(float(value))
@@ -110,15 +108,11 @@ class Formula(Simulator):
 
     @checked
     def __init__(self, expression: str, inputs: Inputs, latent: Inputs | None = None) -> None:
-        names = [
-            unicodedata.normalize("NFKC", name) for name in (*inputs, *(latent or ()))
-        ]  # as Python's parser does
+        names = [unicodedata.normalize("NFKC", name) for name in (*inputs, *(latent or ()))]  # as Python's parser does
         if repeated := [name for name in names if names.count(name) > 1]:
             raise InputError(f"{repeated[0]!r} names two variables; rename one")
         if len(expression) > _MAX_LENGTH:
-            raise InputError(
-                f"the formula is longer than {_MAX_LENGTH:,} characters; write it as a Python function"
-            )
+            raise InputError(f"the formula is longer than {_MAX_LENGTH:,} characters; write it as a Python function")
         try:
             with warnings.catch_warnings(action="ignore"):
                 tree = ast.parse(f"({expression}\n)", mode="eval")

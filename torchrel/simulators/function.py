@@ -28,14 +28,10 @@ class Simulator:
     """
 
     @checked
-    def __init__(
-        self, function: Callable[..., Any], *, takes: Literal["tensor", "array", "point"] = "tensor"
-    ) -> None:
+    def __init__(self, function: Callable[..., Any], *, takes: Literal["tensor", "array", "point"] = "tensor") -> None:
         self.function, self.takes = function, takes
         try:
-            self.is_seeded = (
-                "generator" in inspect.signature(getattr(function, "forward", function)).parameters
-            )
+            self.is_seeded = "generator" in inspect.signature(getattr(function, "forward", function)).parameters
         except (TypeError, ValueError):  # built-in functions may have no signature
             self.is_seeded = False
 
@@ -68,9 +64,7 @@ class Simulator:
             for row in progress.track(range(len(x)), "Simulating"):
                 value = self._once(array[row], rng, x.device)
                 if value.numel() != 1:
-                    raise SimulatorError(
-                        f"the simulator returned {value.numel()} numbers for one point; return one"
-                    )
+                    raise SimulatorError(f"the simulator returned {value.numel()} numbers for one point; return one")
                 done.append(value.reshape(1))
         except SimulatorError as error:
             error.runs = (x[: len(done)], torch.cat([x.new_empty(0), *done]))

@@ -8,7 +8,7 @@ from typing import Any
 
 import yaml
 
-from torchrel import __version__
+from torchrel._version import __version__
 from torchrel.errors import InputError, located
 from torchrel.result import Result
 from torchrel.storage.files import require_format, write_atomically
@@ -48,7 +48,8 @@ class RunFolder:
     def claim(self, config: dict[str, Any], table_sha256: str | None) -> None:
         """Start the folder for this study, or check that it holds the same one."""
         stored = self.stored()
-        if stored is None:
+        # A study that was refused before its first run has left only its config, and may be corrected.
+        if stored is None or list(self.path.glob("[!.]*")) == [self._config]:
             versions = {"torchrel": __version__, "python": platform.python_version()}
             versions |= {name: version(name) for name in ("torch", "numpy", "scipy")}
             provenance = {"format": FORMAT, "versions": versions, "table_sha256": table_sha256}

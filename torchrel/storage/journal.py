@@ -66,7 +66,5 @@ class Journalled(Simulator):
             if y.shape != (len(x), 1) or not y.isfinite().all():
                 return None
             if points.shape != x.shape or not torch.allclose(points, x, rtol=1e-9, atol=0):
-                raise InputError(
-                    "the journal holds other points than this study's design; choose another folder"
-                )
+                raise InputError("the journal holds other points than this study's design; choose another folder")
         return y[:, 0]

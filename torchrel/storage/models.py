@@ -7,7 +7,7 @@ from typing import Any
 import safetensors
 import safetensors.torch
 
-from torchrel import __version__
+from torchrel._version import __version__
 from torchrel.arguments import Device, checked, resolve_device
 from torchrel.emulators.base import Emulator
 from torchrel.emulators.registry import EMULATORS
@@ -39,26 +39,18 @@ def save(emulator: Emulator, path: Path) -> None:
 def _blank(header: dict[str, Any], given: type[Emulator] | Emulator | None) -> Emulator:
     if isinstance(given, Emulator):
         if given.inputs.names != tuple(header["inputs"]):
-            raise InputError(
-                f"it holds an emulator of {', '.join(header['inputs'])}; give one with those inputs"
-            )
+            raise InputError(f"it holds an emulator of {', '.join(header['inputs'])}; give one with those inputs")
         return given
     if given is None and header["emulator"] not in EMULATORS:
-        raise InputError(
-            f"it holds a {header['class']}, which is not built in; call load(path, {header['class']})"
-        )
+        raise InputError(f"it holds a {header['class']}, which is not built in; call load(path, {header['class']})")
     for name, spec in header["inputs"].items():
         if spec["dist"] == "scipy" and spec["law"] is None:
-            raise InputError(
-                f"input {name!r} has a law of your own; call load(path, {header['class']}(inputs))"
-            )
+            raise InputError(f"input {name!r} has a law of your own; call load(path, {header['class']}(inputs))")
     inputs = inputs_from_spec(header["inputs"], header["copula"])
     try:
         return (given or EMULATORS[header["emulator"]])(inputs, **(header["options"] or {}))
     except TypeError as error:
-        raise InputError(
-            f"the class needs more than inputs ({error}); build an instance and pass that"
-        ) from None
+        raise InputError(f"the class needs more than inputs ({error}); build an instance and pass that") from None
 
 
 @checked
@@ -82,14 +74,10 @@ def load(path: Path, emulator: type[Emulator] | Emulator | None = None, *, devic
         require_format(header.get("format"), FORMAT)
         model = _blank(header, emulator).double()
         if header["emulator"] is not None and type(model) is not EMULATORS.get(header["emulator"]):
-            raise InputError(
-                f"it holds a {header['class']}, not a {type(model).__name__}; call load(path) alone"
-            )
+            raise InputError(f"it holds a {header['class']}, not a {type(model).__name__}; call load(path) alone")
         try:
             model.load_state_dict(state)
         except RuntimeError as error:
             reason = " ".join(str(error).split())[:200]
-            raise InputError(
-                f"it holds a {header['class']} that this class does not match ({reason})"
-            ) from None
+            raise InputError(f"it holds a {header['class']} that this class does not match ({reason})") from None
     return model.to(where)

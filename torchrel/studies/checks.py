@@ -44,7 +44,7 @@ def _beyond(runs: Tensor, points: Tensor) -> Tensor:
 
 
 def weigh(
-    emulator: Emulator, failure: Failure, integral: Integral
+    emulator: Emulator, failure: Failure, integral: Integral, confidence: float
 ) -> tuple[Evidence, list[str], tuple[float, float]]:
     """The evidence, its warnings, and factors on Pf that the interval must take in.
 
@@ -53,9 +53,7 @@ def weigh(
         integral: With physical inputs as its points.
     """
     n, warnings, factors = len(emulator.y), [], (1.0, 1.0)
-    s = torch.cat(
-        [failure.probability(emulator(rows), failure.threshold) for rows in emulator.x.split(2**16)]
-    )
+    s = torch.cat([failure.probability(emulator(rows), failure.threshold) for rows in emulator.x.split(2**16)])
     contributions = (integral.weights * integral.s / integral.value).nan_to_num(0)
     outside = _beyond(emulator.frame(emulator.x), emulator.frame(integral.points))
     evidence = Evidence(
@@ -76,10 +74,13 @@ def weigh(
             f"Extrapolation: {evidence.share_beyond_tails:.0%} of Pf comes from responses rarer than 1 in {n:,} at "
             "their inputs, so it rests on the assumed shape of the tail. Add runs, and compare emulators."
         )
-    if not failed and not warnings:
+    if emulator.frame.warp.is_past_knee(failure.threshold):
         warnings.append(
-            "Extrapolation: no run failed, so Pf rests on the emulator's form. Add runs near failure."
+            "Extrapolation: the threshold is near or past the bound that the response transform assumes. If the "
+            "response can get there, fit again with transform 'identity'."
         )
+    if not failed and not warnings:
+        warnings.append("Extrapolation: no run failed, so Pf rests on the emulator's form. Add runs near failure.")
 
     if faults := emulator.calibration().faults:
         warnings.append(
@@ -93,7 +94,9 @@ def weigh(
             f"Poor calibration at the threshold: {failed:,} runs failed where the emulator expects {expected:,.3g}. "
             "The interval is widened to match. Try another emulator."
         )
-        bounds = stats.gamma.ppf([0.025, 0.975], [max(failed, 1e-9), failed + 1]) / max(expected, 1e-300)
+        bounds = stats.gamma.ppf([(1 - confidence) / 2, (1 + confidence) / 2], [max(failed, 1e-9), failed + 1]) / max(
+            expected, 1e-300
+        )
         factors = (float(bounds[0]), float(bounds[1]))
     return evidence, warnings, factors
 
@@ -104,7 +107,7 @@ def _fault_near_failure(scores: Tensor, doubt: Tensor) -> str | None:
     near = scores[doubt.topk(count).indices].clamp(-4, 4)
     shift, outside = float(near.mean()), int((gaussian.cdf(-near.abs()) < 0.05).sum())
     if abs(shift) > max(0.15, stats.norm.isf(ALARM / 2) / count**0.5):
-        return f"held-out runs there lie {abs(shift):.2f} standard deviations {'above' if shift > 0 else 'below'} their predictions"
+        return f"held-out runs there miss their predictions by {shift:+.2f} standard deviations on average"
     if unlikely(outside, count, 0.1):
         return f"{outside / count:.0%} of the held-out runs there lie outside the central 90% of their law"
     return None

@@ -17,20 +17,16 @@ from torchrel.result import Result
 from torchrel.simulators.function import Simulator, validated
 from torchrel.simulators.table import Table
 from torchrel.studies.exceedance import Thresholds, exceedance_curve, failure_level
-from torchrel.studies.probability import failure_probability
+from torchrel.studies.probability import result_at
 
 
-def _table_rows(
-    problem: Problem, table: Table, n: int | None, generator: torch.Generator
-) -> tuple[Tensor, Tensor]:
+def _table_rows(problem: Problem, table: Table, n: int | None, generator: torch.Generator) -> tuple[Tensor, Tensor]:
     x, y = runs.paired(problem.inputs, table.x, table.y, generator.device)
     runs.require_complete(problem.inputs, x, y)  # all rows, so that the seed cannot hide a bad one
     if n is None:
         return x, y
     if n > len(y):
-        raise InputError(
-            f"n = {n:,} but the table has {len(y):,} rows; lower n, or leave it out to use them all"
-        )
+        raise InputError(f"n = {n:,} but the table has {len(y):,} rows; lower n, or leave it out to use them all")
     rows = streams.permutation(len(y), generator)[:n]
     return x[rows], y[rows]
 
@@ -69,9 +65,7 @@ def emulate(
     inputs, model, failure = problem.inputs, problem.model, problem.failure
     emulator = SPCE(inputs) if emulator is None else emulator
     if emulator.inputs is not inputs and repr(emulator.inputs.spec()) != repr(inputs.spec()):
-        raise InputError(
-            "the emulator was built for other inputs than the problem's; build it with problem.inputs"
-        )
+        raise InputError("the emulator was built for other inputs than the problem's; build it with problem.inputs")
     emulator.to(emulator.device if device is None else resolve_device(device))
     generator = streams.generator(seed, emulator.device)
     if isinstance(model, Simulator):
@@ -80,20 +74,18 @@ def emulate(
         emulator.require_design(n, replications)
         x = inputs.sample(n, design=design or "lhs", seed=generator).repeat_interleave(replications, 0)
         # The simulator has a stream of its own, so runs replayed from a journal leave the rest unchanged.
-        y = validated(
-            model(x, streams.generator(streams.spawn(generator), x.device)).detach(), x, inputs.names
-        )
+        y = validated(model(x, streams.generator(streams.spawn(generator), x.device)).detach(), x, inputs.names)
     elif design is not None or replications > 1:
         raise InputError("a table's runs are already made; leave out design and replications")
     else:
         x, y = _table_rows(problem, model, n, generator)
 
     try:
-        emulator.fit(x, y, seed=generator)
-        shared = {"confidence": confidence, "seed": streams.spawn(generator)}
-        result = failure_probability(emulator, **{failure.side: failure.threshold}, **shared)
-        curve = thresholds and exceedance_curve(emulator, thresholds, side=failure.side, **shared)
-        level = target_pf and failure_level(emulator, target_pf, side=failure.side, **shared)
+        emulator.fit(x, y, possible=failure.threshold, seed=generator)
+        side, common = failure.side, streams.spawn(generator)
+        result = result_at(emulator, failure, confidence, common)
+        curve = thresholds and exceedance_curve(emulator, thresholds, side=side, confidence=confidence, seed=common)
+        level = target_pf and failure_level(emulator, target_pf, side=side, confidence=confidence, seed=common)
     except TorchrelError as error:
         error.runs = (x, y)
         raise

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from itertools import accumulate
 from typing import Annotated
 
@@ -19,7 +19,7 @@ from torchrel.emulators.base import Emulator
 from torchrel.errors import InputError
 from torchrel.problem import Failure, Side
 from torchrel.result import Result
-from torchrel.studies.probability import failure_probability, integrate
+from torchrel.studies.probability import integrate, result_at
 
 Thresholds = Annotated[
     tuple[Real, ...],
@@ -53,9 +53,12 @@ class FailureLevel:
 
 def _results(emulator: Emulator, side: Side, confidence: float, seed: int) -> Callable[[float], Result]:
     """The result at any threshold, from the same random numbers."""
-    return cache(
-        lambda threshold: failure_probability(emulator, **{side: threshold}, confidence=confidence, seed=seed)
-    )
+    emulator.require_fitted()
+    return cache(lambda threshold: result_at(emulator, Failure(side, threshold), confidence, seed))
+
+
+def _fixed(seed: streams.Seed, emulator: Emulator) -> int:
+    return seed if isinstance(seed, int) else streams.spawn(streams.generator(seed, emulator.device))
 
 
 @checked
@@ -68,15 +71,13 @@ def exceedance_curve(
     seed: Natural | torch.Generator | None = None,
 ) -> ExceedanceCurve:
     """Pf over thresholds, from one fitted emulator. ``side`` is where the response fails."""
-    at = _results(emulator, side, confidence, streams.spawn(streams.generator(seed, emulator.device)))
+    at = _results(emulator, side, confidence, _fixed(seed, emulator))
     rising = sorted(set(thresholds), reverse=side == "above")
     results = [at(threshold) for threshold in progress.track(rising, "Exceedance curve")]
     # Each point has its own small numerical error, which must not make the curve turn back.
     pf = dict(zip(rising, accumulate((result.pf for result in results), max), strict=True))
     bands = {
-        t: (result.ci[0], max(result.ci[1], pf[t]))
-        for t, result in zip(rising, results, strict=True)
-        if result.ci
+        t: (result.ci[0], max(result.ci[1], pf[t])) for t, result in zip(rising, results, strict=True) if result.ci
     }
     lower, upper = zip(*(bands[t] for t in thresholds), strict=True)
     return ExceedanceCurve(
@@ -120,20 +121,20 @@ def failure_level(
 
     For a count, it is the nearest whole count whose Pf does not exceed the target.
     """
-    emulator.require_fitted()
-    fixed, sign = streams.spawn(streams.generator(seed, emulator.device)), Failure(side, 0).sign
+    fixed, sign = _fixed(seed, emulator), Failure(side, 0).sign
     at, step = _results(emulator, side, confidence, fixed), sign * float(emulator.y.std())
 
     def pf(threshold: float) -> float:
         return integrate(emulator, Failure(side, threshold), streams.generator(fixed, emulator.device)).value
 
+    def end(which: int, threshold: float) -> float:
+        return (at(threshold).ci or (0.0, 1.0))[which]
+
     edge = _crossing(pf, target_pf, float(emulator.y.median()), step, 5e-4)
     if math.isinf(edge):
-        raise InputError(
-            f"no threshold gives Pf = {target_pf:g} under this emulator; ask for a less extreme one"
-        )
+        raise InputError(f"no threshold gives Pf = {target_pf:g} under this emulator; ask for a less extreme one")
     threshold = emulator.discrete(Failure(side, edge)).threshold
-    ends = [_crossing(lambda t, k=k: at(t).ci[k], target_pf, threshold, step / 4, 5e-3) for k in (0, 1)]
+    ends = [_crossing(partial(end, which), target_pf, threshold, step / 4, 5e-3) for which in (0, 1)]
     return FailureLevel(
         side, target_pf, threshold, (min(*ends, threshold), max(*ends, threshold)), at(threshold).warnings
     )

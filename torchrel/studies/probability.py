@@ -4,11 +4,12 @@ import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import torch
 from scipy import stats
 from torch import Tensor
 
-from torchrel import gaussian, streams
+from torchrel import streams
 from torchrel.arguments import Natural, Positive, Probability, Real, checked
 from torchrel.emulators.base import Emulator
 from torchrel.emulators.calibration import Calibration
@@ -53,13 +54,12 @@ def integrate(
     emulator: Emulator, failure: Failure, generator: torch.Generator, target_cov: float = INTEGRATION_COV
 ) -> Integral:
     """E[s(X)], with physical inputs as its points. A law that is a table of rows is simply averaged over."""
-    inputs, rows = emulator.inputs, emulator.inputs.rows(emulator.device)
-    if rows is None:
-        found = expectation(
-            lambda u: emulator(inputs.from_normal(u)), inputs.dim, failure, generator, target_cov
-        )
+    inputs = emulator.inputs
+    if not inputs.is_table:
+        found = expectation(lambda u: emulator(inputs.from_normal(u)), inputs.dim, failure, generator, target_cov)
         found = replace(found, points=inputs.from_normal(found.points))
     else:
+        rows = inputs.rows().to(emulator.device)
         s = torch.cat([failure.probability(emulator(part), failure.threshold) for part in rows.split(2**16)])
         found = Integral(rows, torch.full_like(s, 1 / len(s)), s, 0.0)
     if found.s.isnan().any():
@@ -79,17 +79,74 @@ def _pf_draws(emulator: Emulator, failure: Failure, integral: Integral, generato
 def _interval(pf: float, draws: Tensor, error: float, confidence: float) -> tuple[float, float]:
     """An interval on the scale of the reliability index, where the draws are nearly normal.
 
-    Each side takes the root mean square distance of the draws from the estimate on that side, so a
-    rival model or a skew widens it. ``error`` is a further standard error of Pf.
+    Each side takes its width from the draws on that side, plus the offset of their median from the
+    estimate, which is a sign of bias. ``error`` is a further standard error of Pf.
     """
-    scores = torch.special.ndtri(draws.clamp(1e-300, 1 - 1e-16))
-    centre = torch.special.ndtri(draws.new_tensor(pf).clamp(1e-300, 1 - 1e-16))
-    extra = error / gaussian.log_pdf(centre).exp()
-    z = stats.norm.isf((1 - confidence) / 2)
-    middle = scores.median()
-    sides = torch.stack([(middle - scores.quantile(0.05)), scores.quantile(0.95) - middle]) / 1.645
-    low, high = gaussian.cdf(centre + z * sides.hypot(extra) * sides.new_tensor([-1, 1])).tolist()
-    return min(low, pf), max(high, pf)
+    marks = [pf, *draws.quantile(draws.new_tensor([0.05, 0.5, 0.95])).tolist()]
+    scores, z = stats.norm.ppf(np.clip(marks, 1e-300, 1 - 1e-16)), stats.norm.isf((1 - confidence) / 2)
+    extra = error / stats.norm.pdf(scores[0])
+
+    def end(scores: np.ndarray, side: int) -> float:
+        centre, middle, far = scores[0], scores[2], scores[2 + side]
+        return float(
+            stats.norm.cdf(centre + side * (z * math.hypot((far - middle) / 1.645, extra) + abs(middle - centre)))
+        )
+
+    # Models whose support ends short of the threshold give zeros, which say nothing of the upper side.
+    return min(end(scores, -1), pf), max(end(scores.clip(min=scores.max() - 3), 1), pf)
+
+
+@torch.no_grad()
+def result_at(
+    emulator: Emulator, asked: Failure, confidence: float, seed: streams.Seed, integration_cov: float = INTEGRATION_COV
+) -> Result:
+    generator, failure, n = streams.generator(seed, emulator.device), emulator.continuous(asked), len(emulator.y)
+    integral = integrate(emulator, failure, generator, integration_cov)
+    pf, draws = integral.value, _pf_draws(emulator, failure, integral, generator)
+    evidence, warnings, factors = weigh(emulator, failure, integral, confidence)
+    error = integral.error
+    if emulator.inputs.is_table:  # rows that stand for the inputs' law are a sample of it
+        error = float(integral.s.std(correction=0)) / math.sqrt(len(integral.s))
+    low, high = _interval(pf, draws, error, confidence)
+    low, high = min(low, pf * factors[0]), min(max(high, pf * factors[1]), 1.0)
+
+    faults = []
+    if not emulator.converged:
+        faults.append(
+            "Unfinished fit: it stopped short of a maximum likelihood. Look for outliers, or try another emulator."
+        )
+    if pf == 0:
+        high = max(high, binomial_interval(evidence.failed_runs, n, confidence)[1])
+        faults.append(
+            "No failure found: the emulator's law ends short of the threshold, which does not make failure impossible. "
+            "The interval is what the runs allow if they follow the inputs' law. Check the threshold and its side."
+        )
+    elif integral.error > max(4 * integration_cov, 0.02) * pf:
+        faults.append(
+            f"Unfinished integral: its error is {integral.error / pf:.0%} of Pf, which the interval includes."
+        )
+    cov = math.hypot(float((draws / pf).std()), error / pf) if pf else math.inf
+    details = EmulatorDetails(
+        emulator=emulator,
+        pf_draws=draws,
+        emulator_name=type(emulator).__name__,
+        choices=emulator.choices,
+        calibration=emulator.calibration(),
+        evidence=evidence,
+        integration_cov=integral.error / pf if pf else 0.0,
+    )
+    return Result(
+        method="emulate",
+        pf=pf,
+        ci=(low, high),
+        confidence=confidence,
+        cov=cov,
+        n_evaluations=n,
+        converged=not faults,
+        warnings=(*faults, *warnings),
+        history=({"n_evaluations": n, "pf": pf, "cov": cov},),
+        details=details,
+    )
 
 
 @checked
@@ -109,51 +166,4 @@ def failure_probability(
         integration_cov: The numerical error to allow in the integral, relative to Pf.
     """
     emulator.require_fitted()
-    asked, generator, n = Failure.of(below, above), streams.generator(seed, emulator.device), len(emulator.y)
-    failure = emulator.continuous(asked)
-    with torch.no_grad():
-        integral = integrate(emulator, failure, generator, integration_cov)
-        pf, error = integral.value, integral.error
-        draws = _pf_draws(emulator, failure, integral, generator)
-        evidence, warnings, factors = weigh(emulator, failure, integral)
-    if not error and len(integral.s) > 1:  # rows that stand for the inputs' law are a sample of it
-        error = float(integral.s.std()) / math.sqrt(len(integral.s))
-    low, high = _interval(pf, draws, error, confidence)
-    low, high = min(low, pf * factors[0]), min(max(high, pf * factors[1]), 1.0)
-
-    faults = []
-    if not emulator.converged:
-        faults.append(
-            "The fit stopped short of a maximum of the likelihood. Look for outliers, or try another emulator."
-        )
-    if pf == 0:
-        high = max(high, binomial_interval(evidence.failed_runs, n, confidence)[1])
-        faults.append(
-            "The emulator's law never reaches the threshold, which does not show that failure is impossible. The upper "
-            "end of the interval is what the runs allow if they follow the inputs' law. Check the threshold, or use spce."
-        )
-    elif integral.error > max(4 * integration_cov, 0.02) * pf:
-        faults.append(
-            f"The integral over the inputs is uncertain by {integral.error / pf:.0%}, which the interval includes."
-        )
-    cov = math.hypot(float((draws / pf).std()), error / pf) if pf else math.inf
-    return Result(
-        method="emulate",
-        pf=pf,
-        ci=(low, high),
-        confidence=confidence,
-        cov=cov,
-        n_evaluations=n,
-        converged=not faults,
-        warnings=(*faults, *warnings),
-        history=({"n_evaluations": n, "pf": pf, "cov": cov},),
-        details=EmulatorDetails(
-            emulator,
-            draws,
-            type(emulator).__name__,
-            emulator.choices,
-            emulator.calibration(),
-            evidence,
-            integral.error / pf if pf else 0.0,
-        ),
-    )
+    return result_at(emulator, Failure.of(below, above), confidence, seed, integration_cov)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Annotated, Any
 
 import torch
@@ -10,7 +9,7 @@ from pydantic import Field
 from torch import Tensor, nn
 
 from torchrel import progress, streams
-from torchrel.chaos.truncation import norm, truncated
+from torchrel.chaos.truncation import norm
 from torchrel.distributions.law import Law
 from torchrel.distributions.response import Response, Stacked
 from torchrel.emulators import runs
@@ -22,7 +21,7 @@ from torchrel.emulators.polynomial.family import Family
 from torchrel.emulators.polynomial.likelihood import Fit, held_out
 from torchrel.emulators.polynomial.newton import inverse_root
 from torchrel.emulators.polynomial.pilot import pilot
-from torchrel.emulators.polynomial.screening import TRANSFORMS, Proposal, proposals
+from torchrel.emulators.polynomial.screening import TRANSFORMS, proposals
 from torchrel.emulators.polynomial.search import FIRST_ROWS, Candidate, View, search
 from torchrel.errors import InputError
 from torchrel.inputs.joint import Inputs
@@ -67,18 +66,18 @@ class PolynomialEmulator(Emulator):
         warp, eta = self.frame.warp, self.expansion(self.frame(x))
         return self._family(self.expansion).log_likelihood(eta, warp(y)) + warp.log_slope(y)
 
-    def _views(self, x: Tensor, y: Tensor, generator: torch.Generator) -> list[View]:
+    def _views(self, x: Tensor, y: Tensor, span: Tensor, generator: torch.Generator) -> list[View]:
         options, published = self.options, self.options["procedure"] == "published"
-        coordinates = "physical" if published and options["coordinates"] == "auto" else options["coordinates"]
-        transform = "identity" if published and options["transform"] == "auto" else options["transform"]
-        found = proposals(self.inputs, x, y, FIRST_ROWS, coordinates, transform, options["max_degree"])
+        coordinates: Any = "physical" if published and options["coordinates"] == "auto" else options["coordinates"]
+        transform: Any = "identity" if published and options["transform"] == "auto" else options["transform"]
+        found = proposals(self.inputs, x, y, span, FIRST_ROWS, coordinates, transform, options["max_degree"])
         blur = 1e-6 * streams.normal((len(y),), generator)  # without noise, the likelihood has no maximum
         return [View.of(p, x, y, blur, options["max_degree"], options["q_norms"], published) for p in found]
 
     def _prepare(self, x: Tensor, y: Tensor) -> None:
         """For a training loop of the user's own: the best screened frame, with the pilot's terms."""
         with torch.no_grad():
-            view = self._views(x, y, streams.generator(0, x.device))[0]
+            view = self._views(x, y, torch.stack(y.aminmax()), streams.generator(0, x.device))[0]
             start = self._allowed()[0].start(pilot(view.table(FIRST_ROWS), view.y[:FIRST_ROWS], view.limits))
         self.frame = view.proposal.frame
         self.expansion.assign(view, list(start), y.new_tensor(list(start.values())))
@@ -93,10 +92,12 @@ class PolynomialEmulator(Emulator):
         return candidate.fit
 
     @torch.inference_mode()  # a fit is thousands of small operations, and this makes each cheaper
-    def _search(self, x: Tensor, y: Tensor, generator: torch.Generator) -> tuple[list[Candidate], list[Fit], Tensor]:
+    def _search(
+        self, x: Tensor, y: Tensor, span: Tensor, generator: torch.Generator
+    ) -> tuple[list[Candidate], list[Fit], Tensor]:
         """The best candidate and its rivals, the final fit of each, and the best one's held-out runs."""
         order = streams.permutation(len(y), generator)
-        views, folds = self._views(x[order], y[order], generator), runs.folds(len(y), generator)
+        views, folds = self._views(x[order], y[order], span, generator), runs.folds(len(y), generator)
         if self.options["procedure"] == "stepwise":
             chosen = search(views, self._allowed())
             final = [
@@ -109,24 +110,23 @@ class PolynomialEmulator(Emulator):
         if not final or not math.isfinite(final[0].log_likelihood):
             raise InputError(f"{type(self).__name__} found no finite likelihood; check the response for wild values")
         scores, log_density = held_out(chosen[0].sample(), final[0], folds)
-        return chosen, final, torch.stack([scores, log_density + chosen[0].view.log_slope])[:, order.argsort()]
+        return (
+            chosen,
+            final,
+            torch.stack([scores, log_density + chosen[0].view.log_slope])[:, order.argsort()],
+        )
 
-    def _learn(self, x: Tensor, y: Tensor, generator: torch.Generator) -> tuple[Tensor, bool]:
-        chosen, final, judged = self._search(x, y, generator)
+    def _learn(self, x: Tensor, y: Tensor, span: Tensor, generator: torch.Generator) -> tuple[Tensor, bool]:
+        chosen, final, judged = self._search(x, y, span, generator)
         self.frame, *frames = (candidate.view.proposal.frame.clone() for candidate in chosen)
         self.rivals = nn.ModuleList(map(_Rival, frames))
-        # Tempered, since scores that each won a search over terms differ by more than their evidence.
-        weights = (y.new_tensor([candidate.score for candidate in chosen]) / 2).softmax(0)
-        for (_, expansion), candidate, fit, weight in zip(
-            self._models(), chosen, final, weights, strict=True
-        ):
+        total = sum(candidate.odds for candidate in chosen)
+        for (_, expansion), candidate, fit in zip(self._models(), chosen, final, strict=True):
             expansion.assign(candidate.view, fit.terms, fit.theta.clone())
-            expansion.selected = expansion.selected.new_tensor(
-                [term in candidate.fit.terms for term in fit.terms]
-            )
-            expansion.root = inverse_root(fit.hessian)
+            expansion.selected = expansion.selected.new_tensor([term in candidate.fit.terms for term in fit.terms])
+            expansion.root = inverse_root(fit.hessian).contiguous()
             expansion.family.fill_(self._families.index(candidate.family))
-            expansion.weight.copy_(weight)
+            expansion.weight.fill_(candidate.odds / total)
         return judged.clone(), final[0].promised < 0.1
 
     def _models(self) -> list[tuple[Any, Any]]:
@@ -135,12 +135,7 @@ class PolynomialEmulator(Emulator):
     def _draw(self, n: int, generator: torch.Generator) -> Models:
         """From the inverse Fisher information of this model and of its rivals, in proportion to their weights."""
         edges = (
-            torch.stack([expansion.weight for _, expansion in self._models()])
-            .cumsum(0)
-            .mul(n)
-            .round()
-            .long()
-            .tolist()
+            torch.stack([expansion.weight for _, expansion in self._models()]).cumsum(0).mul(n).round().long().tolist()
         )
         drawn = [
             (frame, expansion, expansion.draw(end - begin, generator))
@@ -151,10 +146,7 @@ class PolynomialEmulator(Emulator):
         def models(x: Any) -> Law:
             points = self._points(x)
             return Stacked(
-                [
-                    Response(self._family(e).law(e(frame(points), theta)), frame.warp)
-                    for frame, e, theta in drawn
-                ]
+                [Response(self._family(e).law(e(frame(points), theta)), frame.warp) for frame, e, theta in drawn]
             )
 
         return models
@@ -165,9 +157,7 @@ class PolynomialEmulator(Emulator):
         self.require_fitted()
         expansion = self.expansion
         location = expansion.indices[expansion.selected & (expansion.slots == 0), :-1].tolist()
-        degree, q_norm = min(
-            (math.ceil(max(norm(i, q) for i in location)), q) for q in self.options["q_norms"]
-        )
+        degree, q_norm = min((math.ceil(max(norm(i, q) for i in location)), q) for q in self.options["q_norms"])
         return {
             "coordinates": dict(zip(self.inputs, self.frame.coordinates, strict=True)),
             "transform": TRANSFORMS[int(expansion.transform)],

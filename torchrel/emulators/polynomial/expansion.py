@@ -66,8 +66,12 @@ class Expansion(Resizable):
         recurrence, parts = self.recurrence[:, :degree].double(), []
         for rows in z.split(2**14):
             table = univariate(rows, recurrence[:-1])
-            trend = products(table, self.trend_indices[:, :-1]) @ self.trend.double() if len(self.trend) else 0 * rows[:, 0]
-            parts.append(products(torch.cat([table, univariate(trend[:, None], recurrence[-1:])]), self.indices) @ matrix)
+            trend = (
+                products(table, self.trend_indices[:, :-1]) @ self.trend.double() if len(self.trend) else 0 * rows[:, 0]
+            )
+            parts.append(
+                products(torch.cat([table, univariate(trend[:, None], recurrence[-1:])]), self.indices) @ matrix
+            )
         return torch.cat(parts, -2)
 
     def draw(self, n: int, generator: torch.Generator) -> Tensor:

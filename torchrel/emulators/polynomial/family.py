@@ -39,7 +39,7 @@ class Pilot:
 class Family(ABC):
     """A law with one parameter per slot. Slot 0 is its location. ``eta`` holds the slots on its last axis."""
 
-    def regularised(self, n: int) -> "Family":
+    def regularised(self, n: float) -> "Family":
         """The family to fit to ``n`` runs by default, where plain maximum likelihood has a known fault."""
         return self
 

@@ -54,9 +54,7 @@ class GLaM(PolynomialEmulator):
         q_norms: QNorms = (0.5, 0.75, 1.0),
         coordinates: Coordinates = "auto",
         transform: Transform = "auto",
-        procedure: Literal[
-            "stepwise", "published", "replicated_moments", "replicated_likelihood"
-        ] = "stepwise",
+        procedure: Literal["stepwise", "published", "replicated_moments", "replicated_likelihood"] = "stepwise",
     ) -> None:
         self._lambdas = LambdaFamily(max_shape_degree)
         super().__init__(
@@ -77,11 +75,9 @@ class GLaM(PolynomialEmulator):
 
     def _fit_as_published(self, view: View, folds: Folds, generator: torch.Generator) -> Candidate:
         sample = Sample(self._lambdas, view.table(), view.y, 1.0)
-        fit = (
-            self._without_replications
-            if self.options["procedure"] == "published"
-            else self._with_replications
-        )(view, sample)
+        fit = (self._without_replications if self.options["procedure"] == "published" else self._with_replications)(
+            view, sample
+        )
         return Candidate(view, self._lambdas, 1.0, len(view.y), fit)
 
     def _without_replications(self, view: View, sample: Sample) -> Fit:
@@ -93,9 +89,7 @@ class GLaM(PolynomialEmulator):
         for degree in range(1, min(self._lambdas.shape_degree, limits.degree) + 1):
             before = best
             for slot in (2, 3):
-                sets = dict.fromkeys(
-                    truncated(limits.caps, degree, q, len(view.y) // 4) for q in limits.q_norms
-                )
+                sets = dict.fromkeys(truncated(limits.caps, degree, q, len(view.y) // 4) for q in limits.q_norms)
                 fits = [
                     maximize(sample, {(slot, i): 0.0 for i in indices} | best.coefficients)
                     for indices in sets
@@ -115,10 +109,7 @@ class GLaM(PolynomialEmulator):
         start: dict[Term, float] = {}
         for slot, degree in self._lambdas.open_slots(4).items():
             found = sparse_fit(sample.table[..., first], local[:, slot], view.limits, degree=degree)
-            start |= {
-                (slot, i): value
-                for i, value in zip(found.terms, found.fit.coefficients.tolist(), strict=True)
-            }
+            start |= {(slot, i): value for i, value in zip(found.terms, found.fit.coefficients.tolist(), strict=True)}
         return maximize(sample, start)
 
     @property

@@ -31,7 +31,7 @@ class LambdaFamily(Family):
     shape_degree: int
     guard: float = field(default=math.inf, compare=False)
 
-    def regularised(self, n: int) -> "LambdaFamily":
+    def regularised(self, n: float) -> "LambdaFamily":
         """Plain maximum likelihood draws the support's ends onto the outermost runs, where it has no smooth
         maximum. So a run beyond the 1/2n quantile of its law pays for its further logit.
         """
@@ -39,9 +39,7 @@ class LambdaFamily(Family):
 
     def law(self, eta: Tensor) -> GeneralizedLambda:
         location, log_rate, a, b = eta.unbind(-1)  # the clamps act only far outside the runs
-        return GeneralizedLambda(
-            location, log_rate.clamp(-200, 200).exp(), a.clamp(-9, 9), b.clamp(-9, 9), False
-        )
+        return GeneralizedLambda(location, log_rate.clamp(-200, 200).exp(), a.clamp(-9, 9), b.clamp(-9, 9), False)
 
     def log_likelihood(self, eta: Tensor, y: Tensor) -> Tensor:
         location, log_rate, a, b = eta.unbind(-1)
@@ -82,11 +80,7 @@ class LambdaFamily(Family):
         gradient = -mu * constraint
         gradient[1] += 1
         gradient[2:] -= share * logs
-        l_tt = (
-            uv * (share * (shapes - 1)).sum(0)
-            - mix * tilt**2
-            - mu * (parts * side * (shapes * other - own)).sum(0)
-        )
+        l_tt = uv * (share * (shapes - 1)).sum(0) - mix * tilt**2 - mu * (parts * side * (shapes * other - own)).sum(0)
         l_tt -= 2 * push * (1 - push)
         moves = -constraint / slope  # dt/dη
         along = moves * (l_tt / 2)
@@ -125,6 +119,4 @@ class LambdaFamily(Family):
     def safer(self, coefficients: dict[Term, float]) -> dict[Term, float]:
         """Shapes nearer to zero, where the support is the whole line, and a wider scale."""
         zero = min(coefficients)[1]
-        return {
-            t: value * (0.7 if t[0] >= 2 else 1) - 0.1 * (t == (1, zero)) for t, value in coefficients.items()
-        }
+        return {t: value * (0.7 if t[0] >= 2 else 1) - 0.1 * (t == (1, zero)) for t, value in coefficients.items()}

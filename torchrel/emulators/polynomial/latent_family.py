@@ -65,9 +65,7 @@ class LatentFamily(Family):
         sigma = min(_NOISE_SHARE * float(deviation.median()), 0.8 * float(deviation.quantile(0.05)))
         signal = (deviation**2 - sigma**2).clamp(min=sigma**2 / 4).sqrt()
         q, r = torch.linalg.qr(pilot.spread_basis / deviation[:, None])
-        slopes = torch.linalg.solve_triangular(r, (signal / deviation @ q)[:, None], upper=True)[
-            :, 0
-        ].tolist()
+        slopes = torch.linalg.solve_triangular(r, (signal / deviation @ q)[:, None], upper=True)[:, 0].tolist()
         found = {(0, index): value for index, value in pilot.mean.items()}
         return (
             found

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import accumulate
+from itertools import accumulate, pairwise
 
 import torch
 from torch import Tensor
@@ -74,9 +74,7 @@ def by_slot(theta: Tensor, slots: Tensor, count: int) -> Tensor:
     return theta[..., None] * (slots[:, None] == torch.arange(count, device=slots.device))
 
 
-def maximize(
-    sample: Sample, start: Mapping[Term, float], priors: Priors | None = None, tolerance: float = 0.02
-) -> Fit:
+def maximize(sample: Sample, start: Mapping[Term, float], priors: Priors | None = None, tolerance: float = 0.02) -> Fit:
     """Fit the coefficients of the terms of ``start``."""
     terms, priors, y = tuple(sorted(start)), priors or {}, sample.y
     theta, slots, count = (
@@ -84,9 +82,7 @@ def maximize(
         slots_of(terms, y.device),
         terms[-1][0] + 1,
     )
-    centre, precision = y.new_tensor(
-        [priors.get(t) or sample.family.prior(t, sample.deviation) for t in terms]
-    ).T
+    centre, precision = y.new_tensor([priors.get(t) or sample.family.prior(t, sample.deviation) for t in terms]).T
     edges = [0, *accumulate(torch.bincount(slots).tolist())]
     cached = list(sample.blocks(terms)) if len(y) * len(terms) <= _CACHED_CELLS else None
 
@@ -96,7 +92,7 @@ def maximize(
         for basis, rows in cached or sample.blocks(terms):
             value, first, second = sample.family.derivatives(basis.T @ matrix, rows)
             loss, gradient = loss - value.sum(), gradient - (basis @ first.T).gather(1, slots[:, None])[:, 0]
-            for slot, (a, b) in enumerate(zip(edges, edges[1:], strict=False)):
+            for slot, (a, b) in enumerate(pairwise(edges)):
                 hessian[a:b, a:] -= basis[a:b] @ second[slot].index_select(0, slots[a:]).mul_(basis[a:]).T
         hessian = hessian.triu() + hessian.triu(1).T
         return Quadratic(float(loss) if (loss + hessian.sum()).isfinite() else math.inf, gradient, hessian)
@@ -122,9 +118,7 @@ def held_out_predictors(sample: Sample, fit: Fit, folds: Sequence[tuple[Tensor, 
     """The slots at every row, from coefficients refitted without that row's fold."""
     eta = sample.y.new_empty(len(sample.y), fit.terms[-1][0] + 1)
     for train, test in folds:
-        eta[test] = predictors(
-            sample.take(test), maximize(sample.take(train), fit.coefficients, fit.priors, 0.1)
-        )
+        eta[test] = predictors(sample.take(test), maximize(sample.take(train), fit.coefficients, fit.priors, 0.1))
     return eta
 
 

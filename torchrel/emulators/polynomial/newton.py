@@ -22,10 +22,7 @@ def inverse_root(hessian: Tensor) -> Tensor:
     scaled = hessian * scale * scale[:, None]
     lower, failed = torch.linalg.cholesky_ex(scaled)
     if not failed:
-        return (
-            torch.linalg.solve_triangular(lower.T, scale.new_ones(len(scale)).diag(), upper=True)
-            * scale[:, None]
-        )
+        return torch.linalg.solve_triangular(lower.T, scale.new_ones(len(scale)).diag(), upper=True) * scale[:, None]
     values, vectors = torch.linalg.eigh(scaled)
     return scale[:, None] * vectors * values.abs().clamp(min=1e-6).rsqrt()
 

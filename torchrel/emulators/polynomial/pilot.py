@@ -16,17 +16,13 @@ def sparse_fit(
     return adaptive_lars(table, y, limits.caps, degrees, limits.q_norms, weights, limits.candidates)
 
 
-def pilot(
-    table: Tensor, y: Tensor, limits: Limits, rounds: int = 1, spread_degree: int | None = None
-) -> Pilot:
+def pilot(table: Tensor, y: Tensor, limits: Limits, rounds: int = 1, spread_degree: int | None = None) -> Pilot:
     weights = None
     for _ in range(rounds):
         mean = sparse_fit(table, y, limits, weights)
         squares = (y - mean.fit.fitted).square()
         # The offset keeps a residual that is near zero by chance from becoming an outlier.
-        spread = sparse_fit(
-            table, (squares + 0.01 * squares.median()).log() / 2, limits, degree=spread_degree
-        )
+        spread = sparse_fit(table, (squares + 0.01 * squares.median()).log() / 2, limits, degree=spread_degree)
         weights = (-2 * spread.fit.fitted).exp()
     assert weights is not None
     log_deviation = spread.fit.coefficients.clone()

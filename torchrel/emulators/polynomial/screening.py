@@ -5,6 +5,7 @@ Only the leaders get a full fit. Scores include the transform's Jacobian, so the
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Literal
 
 import torch
@@ -17,6 +18,7 @@ from torchrel.emulators.frame import Coordinate, Frame
 from torchrel.emulators.polynomial.stepwise import penalty
 from torchrel.errors import InputError
 from torchrel.inputs.closed_form import Lognormal, Normal
+from torchrel.inputs.discrete import Empirical
 from torchrel.inputs.joint import Inputs
 from torchrel.inputs.marginal import Continuous
 
@@ -32,7 +34,6 @@ class Proposal:
     frame: Frame
     transform: Transform
     cost: float
-    score: float = 0.0
 
 
 def coordinate_sets(inputs: Inputs, x: Tensor, asked: Coordinates) -> list[tuple[Coordinate, ...]]:
@@ -49,38 +50,34 @@ def coordinate_sets(inputs: Inputs, x: Tensor, asked: Coordinates) -> list[tuple
         log.append("log" if positive and clear else "physical")
         scored = isinstance(law, Continuous) and law.support[0] < low and high < law.support[1]
         scored = scored and (asked == "normal" or math.inf in (-law.support[0], law.support[1]))
-        same: Coordinate | None = {Normal: "physical", Lognormal: "log"}.get(type(law))  # type: ignore[assignment]
-        normal.append("physical" if not scored else same if same and "bounds" not in law.spec() else "normal")
-    sets: dict[str, tuple[Coordinate, ...]] = {
-        "physical": ("physical",) * len(laws),
-        "log": tuple(log),
-        "normal": tuple(normal),
-    }
+        if not scored or "bounds" in law.spec():
+            normal.append("normal" if scored else "physical")
+        else:  # name the scores by what they equal, so that the same set is not fitted twice
+            normal.append("log" if isinstance(law, Lognormal) else "physical" if isinstance(law, Normal) else "normal")
+    physical: list[Coordinate] = ["physical"] * len(laws)
+    sets = {"physical": tuple(physical), "log": tuple(log), "normal": tuple(normal)}
     return list(dict.fromkeys(sets.values())) if asked == "auto" else [sets[asked]]
 
 
-def _bend(y: Tensor, pole: Tensor) -> Tensor:
-    return y.std() / (y.mean() - pole)
+def _shifted(y: Tensor, span: Tensor, distances: list[float]) -> list[tuple[float, float]]:
+    """Bend and power for poles at these distances beyond the span, in standard deviations; negative is above."""
+    low, high = ((span - y.mean()) / y.std()).tolist()
+    return [(1 / (distance - (low if distance > 0 else high)), 0.0) for distance in distances]
 
 
-def _shifted(y: Tensor, distances: Tensor) -> Tensor:
-    """Bends for poles at these distances beyond the runs, in standard deviations; negative ones are above."""
-    return _bend(y, torch.where(distances > 0, y.min(), y.max()) - distances * y.std())
-
-
-def fixed_warps(y: Tensor, asked: Transform) -> dict[Transform, tuple[float, float]]:
+def fixed_warps(y: Tensor, span: Tensor, asked: Transform) -> dict[Transform, tuple[float, float]]:
     """Bend and power of the transforms that have no free parameter and exist for these runs."""
     found: dict[Transform, tuple[float, float]] = {"identity": (0.0, 0.0)}
-    if y.min() * y.max() > 0 and y.abs().min() > 1e-13 * y.abs().mean():
-        bend = float(_bend(y, y.new_zeros(())))
+    one_sign = y.min().sign() == y.max().sign() and y.abs().min() > 1e-13 * y.abs().mean()
+    if one_sign and (asked != "auto" or span[0].sign() == span[1].sign()):
+        bend = float(y.std() / y.mean())
         found |= {"log": (bend, 0.0), "sqrt": (bend, 0.5)}
     elif asked in ("log", "sqrt"):
-        raise InputError(
-            f"transform {asked!r} needs a response of one sign, without zeros; use shifted_log or auto"
-        )
+        raise InputError(f"transform {asked!r} needs a response of one sign, without zeros; use shifted_log or auto")
     return {name: value for name, value in found.items() if asked in ("auto", name)}
 
 
+@lru_cache(maxsize=64)
 def _leading(caps: Index, count: int) -> list[Index]:
     """The ``count`` simplest terms, and in any case all the linear ones."""
     terms = truncated(caps, 1) or ()
@@ -90,20 +87,22 @@ def _leading(caps: Index, count: int) -> list[Index]:
     return sorted(terms, key=lambda index: norm(index, 0.8))[: max(count, 1 + sum(cap > 0 for cap in caps))]
 
 
+def _orthonormal(z: Tensor, slot: int, count: int, degree: int) -> tuple[Tensor, Tensor]:
+    """The leading terms made orthonormal on the rows, simplest first, and the price of each."""
+    n, d = z.shape
+    coefficients = recurrence(z.T, z.new_full((n,), 1 / n), degree)
+    terms = _leading(tuple(highest_degrees(coefficients)), count) if slot == 0 or n >= 10 * d else [(0,) * d]
+    q, r = torch.linalg.qr(basis(z, coefficients, torch.tensor(terms, device=z.device)))
+    distinct = r.diagonal().abs() > 1e-6
+    return q[:, distinct], z.new_tensor([penalty((slot, (*index, 0)), n) for index in terms])[distinct]
+
+
+@dataclass(frozen=True)
 class _Gaussian:
     """Weighted least squares with a log-polynomial variance, for many transforms at once."""
 
-    def __init__(self, z: Tensor, degree: int) -> None:
-        n, d = z.shape
-        coefficients = recurrence(z.T, z.new_full((n,), 1 / n), min(degree, 12))
-        caps = tuple(highest_degrees(coefficients))
-        self.bases, self.costs = [], []
-        for slot, count in enumerate((min(n // 6, 12 + 10 * d, 120), min(n // 30, 3 + 2 * d))):
-            terms = _leading(caps, count) if slot == 0 or n >= 10 * d else [(0,) * d]
-            q, r = torch.linalg.qr(basis(z, coefficients, torch.tensor(terms, device=z.device)))
-            distinct = r.diagonal().abs() > 1e-6
-            self.bases.append(q[:, distinct])
-            self.costs.append(z.new_tensor([penalty((slot, (*index, 0)), n) for index in terms])[distinct])
+    bases: tuple[Tensor, ...]
+    costs: tuple[Tensor, ...]
 
     def scores(self, y: Tensor, warp: Warp) -> Tensor:
         (mean, spread), t, n = self.bases, warp(y), len(y)
@@ -128,44 +127,94 @@ class _Gaussian:
         return total.nan_to_num(-math.inf)
 
 
+@dataclass(frozen=True)
+class _Option:
+    coordinates: tuple[Coordinate, ...]
+    transform: Transform
+    bend: float
+    power: float
+    score: float
+
+
+def _screened(
+    model: _Gaussian, y: Tensor, span: Tensor, rows: int, kinds: tuple[Coordinate, ...], asked: Transform
+) -> list[_Option]:
+    """Every transform in one choice of coordinates."""
+
+    def scored(names: list[Transform], pairs: list[tuple[float, float]]) -> list[_Option]:
+        values = model.scores(y[:rows], Warp.fitted(y, *y.new_tensor(pairs).T[..., None])).tolist()
+        return [
+            _Option(kinds, name, *pair, value - _cost(name, len(y)))
+            for name, pair, value in zip(names, pairs, values, strict=True)
+        ]
+
+    fixed = fixed_warps(y, span, asked)
+    distances = [0.02, 0.3, 4.0, -0.02, -0.3, -4.0] if asked in ("auto", "shifted_log") else []
+    shifts: list[Transform] = ["shifted_log"]
+    options = scored([*fixed, *shifts * len(distances)], [*fixed.values(), *_shifted(y, span, distances)])
+    options, shifted = options[: len(fixed)], options[len(fixed) :]
+    for ratio in (2.5, 1.26, 1.0) if shifted else ():  # two finer grids about the best, if it has a chance
+        best = max(range(len(shifted)), key=lambda k: shifted[k].score)
+        if ratio == 1 or any(option.score > shifted[best].score + 0.005 * rows for option in options):
+            return [*options, shifted[best]]
+        distances = [distances[best] * ratio**k for k in range(-2, 3)]
+        shifted = scored(shifts * 5, _shifted(y, span, distances))
+    return options
+
+
+def _cost(transform: Transform, n: int) -> float:
+    """A root is a rarer guess than a logarithm, and a shift is a parameter."""
+    return {"sqrt": 1.0, "shifted_log": 1 + math.log(n) / 2}.get(transform, 0.0)
+
+
+def _margin(transform: Transform, rows: int) -> float:
+    """How far a transform may trail and still get a full fit.
+
+    A Gaussian screen credits a transform for removing skew that the full law could have fitted as it
+    is, so the untransformed response is given more room. A shifted logarithm is given less: it has paid
+    for a parameter with which it can copy the logarithm or the identity.
+    """
+    return {"identity": 10 + 0.04 * rows, "shifted_log": 2.0}.get(transform, 12 + 0.015 * rows)
+
+
 def proposals(
     inputs: Inputs,
     x: Tensor,
     y: Tensor,
+    span: Tensor,
     rows: int,
     coordinates: Coordinates,
     transform: Transform,
     degree: int,
 ) -> list[Proposal]:
-    """The frames worth a full fit, best first, judged on the first ``rows`` runs."""
-    fixed, plain, found = fixed_warps(y, transform), Warp.fitted(y), []
+    """The frames worth a full fit, best first, judged on the first ``rows`` runs.
+
+    Args:
+        span: The least and the greatest response that must stay on the regular side of a transform's pole.
+    """
+    plain, rows, found = Warp.fitted(y), min(rows, len(y)), []
+    # The spread is modelled on ranks for all frames alike, so that a frame is judged by its mean.
+    ranks = torch.stack([Empirical(column).to_normal(column) for column in x[:rows].T], 1)
+    spread = _orthonormal(ranks, 1, min(rows // 30, 3 + 2 * inputs.dim), min(degree, 4))
     for kinds in coordinate_sets(inputs, x, coordinates):
-        model = _Gaussian(Frame.fitted(inputs, x, plain, kinds)(x[:rows]), degree)
-
-        def scores(bend: Tensor, power: Tensor, model: _Gaussian = model) -> Tensor:
-            return model.scores(y[:rows], Warp.fitted(y, bend[:, None], power[:, None]))
-
-        options = {
-            name: (*y.new_tensor(pair), 0.0 if name == "identity" else 1.0) for name, pair in fixed.items()
-        }
-        if transform in ("auto", "shifted_log"):
-            distances = y.new_tensor([0.01, 0.1, 1.0, 10.0, -0.01, -0.1, -1.0, -10.0])
-            for ratio in (10 ** (1 / 3), 10 ** (1 / 12), 1.0):  # a grid, and two finer ones about its best
-                best = distances[scores(_shifted(y, distances), 0 * distances).argmax()]
-                distances = best * ratio ** y.new_tensor([-2, -1, 0, 1, 2])
-            options["shifted_log"] = (_shifted(y, best), 0 * best, 1 + math.log(len(y)) / 2)
-        bends, powers, costs = zip(*options.values(), strict=True)
-        values = scores(torch.stack(bends), torch.stack(powers)).tolist()
-        for name, bend, power, cost, value in zip(options, bends, powers, costs, values, strict=True):
-            found.append(
-                Proposal(
-                    Frame.fitted(inputs, x, Warp.fitted(y, bend, power), kinds), name, cost, value - cost
-                )
-            )
-    found.sort(key=lambda proposal: -proposal.score)
-    leaders = [
-        proposal for proposal in found[:3] if proposal.score >= found[0].score - 6 - 0.005 * min(rows, len(y))
+        z = Frame.fitted(inputs, x, plain, kinds)(x[:rows])
+        mean = _orthonormal(z, 0, min(rows // 6, 12 + 8 * inputs.dim, 120), min(degree, 12))
+        found += _screened(_Gaussian(*zip(mean, spread, strict=True)), y, span, rows, kinds, transform)
+    found.sort(key=lambda option: -option.score)
+    # Transforms disagree most about the tails, so each close one gets a fit, in its best coordinates.
+    of_transform = {option.transform: option for option in reversed(found)}
+    lead = found[0].score
+    kept = [
+        option
+        for option in found
+        if (option is of_transform[option.transform] and option.score >= lead - _margin(option.transform, rows))
+        or (option.transform == found[0].transform and option.score >= lead - 8 - 0.005 * rows)
     ]
-    # A Gaussian screen credits a transform for removing skew that the full law could have fitted as it is.
-    untransformed = [proposal for proposal in found if proposal.transform == "identity"][:1]
-    return leaders + [proposal for proposal in untransformed if proposal not in leaders]
+    return [
+        Proposal(
+            Frame.fitted(inputs, x, Warp.fitted(y, *y.new_tensor([o.bend, o.power])), o.coordinates),
+            o.transform,
+            _cost(o.transform, len(y)),
+        )
+        for o in kept
+    ]

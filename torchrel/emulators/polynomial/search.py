@@ -19,7 +19,7 @@ from torchrel.emulators.polynomial.screening import Proposal
 from torchrel.emulators.polynomial.stepwise import Limits
 
 FIRST_ROWS = 5000  # of a large table, the rows on which every candidate is tried
-_RIVAL_GAP = 6.0  # how far, in log-likelihood, a rival may trail the best
+_REACH = 2.5  # how far a rival may trail the best, in log odds
 _TREND_DEGREE = 6
 
 
@@ -58,9 +58,7 @@ class View:
             parts = []
             for j, name in enumerate(frame.inputs):
                 nodes, weights = (part.to(x.device) for part in frame.inputs[name].rule())
-                parts.append(
-                    recurrence(frame(nodes[:, None].expand(-1, x.shape[1]))[None, :, j], weights, degree)
-                )
+                parts.append(recurrence(frame(nodes[:, None].expand(-1, x.shape[1]))[None, :, j], weights, degree))
             coefficients = torch.cat(parts)
         else:
             coefficients = _on_rows(z, degree)
@@ -95,6 +93,7 @@ class Candidate:
     rows: int
     fit: Fit
     cost: float = 0.0
+    odds: float = 1.0
 
     @property
     def limits(self) -> Limits:
@@ -103,7 +102,9 @@ class Candidate:
         return replace(self.view.limits, caps=tuple(min(cap, degree) for cap in self.view.limits.caps))
 
     def sample(self) -> Sample:
-        return Sample(self.family.regularised(self.rows), self.view.table(self.rows, max(self.limits.caps)),
+        return Sample(
+            self.family.regularised(self.rows),
+            self.view.table(self.rows, max(self.limits.caps)),
             self.view.y[: self.rows],
             self.deviation,
         )
@@ -121,16 +122,29 @@ def _first_fit(view: View, family: Family, cost: float, others: Sequence[Candida
     first = pilot(table, y, replace(view.limits, candidates=min(len(y) // 8, 15 + 12 * len(table))), spread_degree=1)
     sample = Sample(family.regularised(len(y)), table, y, float(first.deviation.median()))
     offset = float(view.log_slope[: len(y)].sum()) - view.proposal.cost - cost
-    bar = max((other.score for other in others), default=-math.inf) - offset - _RIVAL_GAP
+    bar = max((other.score - 5 - 3 * stepwise.richness(other.fit) for other in others), default=-math.inf) - offset
     fit = stepwise.prune(sample, maximize(sample, family.start(first)))
     view = view.with_trend(fit)
     sample = replace(sample, table=view.table(FIRST_ROWS))
     return Candidate(view, family, sample.deviation, len(y), stepwise.select(sample, fit, view.limits, bar), cost)
 
 
-def _leaders(candidates: Sequence[Candidate], gap: float) -> list[Candidate]:
-    ranked = sorted((c for c in candidates if math.isfinite(c.score)), key=lambda c: -c.score)
-    return [candidate for candidate in ranked if candidate.score >= ranked[0].score - gap]
+def _leaders(candidates: Sequence[Candidate], reach: float) -> list[Candidate]:
+    """Those within ``reach`` of the best, best first, with their relative odds.
+
+    If some frame makes the response plainly linear, it is probably the right one, and the score decides.
+    The more terms even the simplest candidate needs, the more all are approximations: then their prices
+    count for less, as in Akaike's criterion, and more of a lead is luck in the search.
+    """
+    usable = [candidate for candidate in candidates if math.isfinite(candidate.score)]
+    rich = max(min((stepwise.richness(candidate.fit) for candidate in usable), default=0) - 1, 0)
+    rebate = rich / (rich + 2)
+    merits = [
+        (c.score + rebate * (c.fit.log_likelihood - stepwise.score(c.fit, c.rows))) / (2 + rich * stepwise.H["tk"])
+        for c in usable
+    ]
+    ranked = sorted(zip(merits, usable, strict=True), key=lambda pair: -pair[0])
+    return [replace(c, odds=math.exp(merit - ranked[0][0])) for merit, c in ranked if merit >= ranked[0][0] - reach]
 
 
 def search(views: Sequence[View], families: Sequence[Family]) -> list[Candidate]:
@@ -143,14 +157,18 @@ def search(views: Sequence[View], families: Sequence[Family]) -> list[Candidate]
         found.append(_first_fit(view, families[0], 0.0, found))
     n, rows = len(views[0].y), found[0].rows
     for best, family in product(_leaders(found, 0)[:1], families[1:]):
-        found.append(_first_fit(next(v for v in views if v.proposal is best.view.proposal), family, math.log(n) / 2, found))
+        found.append(
+            _first_fit(next(v for v in views if v.proposal is best.view.proposal), family, math.log(n) / 2, found)
+        )
     while rows < n:
         # A candidate that trails only by the price of its terms can catch up as the rows grow.
-        kept = _leaders(found, 2 * _RIVAL_GAP)[:2]
+        kept = _leaders(found, 2 * _REACH)[:2]
         rows = n if n < 20 * rows else 10 * rows
         found = []
         for candidate in progress.track(kept, f"Refining on {rows:,} rows"):
             wider = replace(candidate, rows=rows)
             sample = wider.sample()
-            found.append(replace(wider, fit=stepwise.select(sample, maximize(sample, wider.fit.coefficients), wider.limits)))
-    return _leaders(found, _RIVAL_GAP)
+            found.append(
+                replace(wider, fit=stepwise.select(sample, maximize(sample, wider.fit.coefficients), wider.limits))
+            )
+    return _leaders(found, _REACH)

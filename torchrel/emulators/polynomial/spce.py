@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from itertools import product
 from typing import Any, Literal
 
@@ -54,9 +53,7 @@ def _published_ladder(
     start[NOISE, plain[0]] = 0.0
     for step in range(10):
         if step < 2:  # at the first level the latent terms can collapse to zero, so the second restarts them
-            start |= dict(
-                zip(latent, (direction * sample.deviation / direction.norm()).tolist(), strict=True)
-            )
+            start |= dict(zip(latent, (direction * sample.deviation / direction.norm()).tolist(), strict=True))
         fit = _at_noise(sample, start, math.log(sample.deviation * 0.1 ** (step / 9)))
         start = fit.coefficients
         yield (
@@ -139,24 +136,18 @@ class SPCE(PolynomialEmulator):
 
     def _fit_as_published(self, view: View, folds: Folds, generator: torch.Generator) -> Candidate:
         table, limits, tried = view.table(), view.limits, set()
-        best, best_degree = (-math.inf, None), 0
+        found: list[tuple[float, Candidate, int]] = []
         for degree in progress.track(range(1, limits.degree + 1), "Degrees"):
-            if degree > best_degree + 2:
+            if found and degree > found[0][2] + 2:
                 break
             for q_norm, family in product(limits.q_norms, self._allowed()):
-                indices = truncated(
-                    (*limits.caps, degree), degree, q_norm, max(len(view.y) // 2, len(limits.caps) + 2)
-                )
+                indices = truncated((*limits.caps, degree), degree, q_norm, max(len(view.y) // 2, len(limits.caps) + 2))
                 if indices is None or (indices, family) in tried:
                     continue
                 tried.add((indices, family))
-                found = max(
-                    _published_ladder(view, table, family, indices, folds, generator),
-                    key=lambda pair: pair[0],
-                )
-                if found[0] > best[0]:
-                    best, best_degree = found, degree
-        return best[1]
+                found += [(*step, degree) for step in _published_ladder(view, table, family, indices, folds, generator)]
+                found = [max(found, key=lambda step: step[0])]
+        return found[0][1]
 
     @property
     def choices(self) -> dict[str, Any]:

@@ -1,9 +1,9 @@
 """Choice of terms by the likelihood itself: score tests propose, a refit and a penalty decide."""
 
 import math
-from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -13,11 +13,9 @@ from torchrel.chaos.truncation import Index, norm, predecessors, successors
 from torchrel.emulators.polynomial.family import Term
 from torchrel.emulators.polynomial.likelihood import Fit, Sample, by_slot, maximize, slots_of
 from torchrel.emulators.polynomial.newton import inverse_root
-import os
 
-TR=int(os.environ.get('TR',0))
-FLOOR = float(os.environ.get("FLOOR", 0.3))
-OWN = float(os.environ.get("OWN", 0.5))
+TR = 0
+H = dict(pi0=0.12, pik=0.18, s0=5.0, sk=1.0, tr=1.0, t0=2.0, tk=0.6, pt=0.3, g=0.25)
 
 
 @dataclass(frozen=True)
@@ -31,23 +29,35 @@ class Limits:
 
     def allow(self, index: Index, degree: int | None) -> bool:
         fits = all(k <= cap for k, cap in zip(index, self.caps, strict=True))
-        return fits and norm(index, max(self.q_norms)) <= min(
-            self.degree, self.degree if degree is None else degree
-        )
+        return fits and norm(index, max(self.q_norms)) <= min(self.degree, self.degree if degree is None else degree)
 
 
+@lru_cache(maxsize=2**14)
 def penalty(term: Term, n: int) -> float:
     """The log-likelihood that a term must gain: BIC's, and more where many like it could win by chance.
 
     A linear effect on the location is likely beforehand, so it pays only Akaike's price.
     """
     slot, (*index, trend) = term
-    crowd = math.log(math.comb(len(index), sum(k > 0 for k in index))) / 2
-    return 1 + crowd / 2 if slot == 0 and sum(index) + trend <= 1 else math.log(n) / 2 + crowd
+    degree, involved = sum(index), sum(k > 0 for k in index)
+    if slot == 0 and degree + trend <= 1:
+        return 1 + math.log(len(index)) / 4
+    # The terms of this degree in this many inputs; half the logarithm suffices for the first degree.
+    crowd = math.log(math.comb(len(index), involved) * math.comb(degree - 1, involved - 1)) if degree else 0.0
+    return (
+        math.log(n) / 2
+        + (crowd / 2 if degree == 1 else crowd)
+        + max(involved, 1) * math.log(max(degree + trend + (slot > 0) - 1, 1))
+    )
 
 
 def score(fit: Fit, n: int) -> float:
     return fit.log_likelihood - sum(penalty(term, n) for term in fit.terms)
+
+
+def richness(fit: Fit) -> int:
+    """How many terms the response has needed beyond a plain linear model, up to ten."""
+    return min(sum(sum(index) + (slot > 0) > 1 for slot, index in fit.terms), 10)
 
 
 def _neighbours(sample: Sample, terms: Sequence[Term], limits: Limits, far: bool) -> list[Term]:
@@ -77,9 +87,7 @@ def _score_test(sample: Sample, fit: Fit, pool: Sequence[Term], joint: bool) -> 
     terms, size = (*fit.terms, *pool), len(fit.terms)
     slots = slots_of(terms, fit.theta.device)
     matrix = by_slot(fit.theta, slots[:size], max(terms)[0] + 1)
-    centre, precision = fit.theta.new_tensor(
-        [sample.family.prior(term, sample.deviation) for term in terms]
-    ).T
+    centre, precision = fit.theta.new_tensor([sample.family.prior(term, sample.deviation) for term in terms]).T
     gradient = torch.cat([(precision[:size] * (centre[:size] - fit.theta)), torch.zeros_like(centre[size:])])
     cross, own = precision.diag()[:size], precision[size:].diag() if joint else precision[size:]
     for basis, y in sample.blocks(terms):
@@ -132,10 +140,10 @@ def _grow(sample: Sample, fit: Fit, limits: Limits) -> Fit:
     if len(pool) > 80:
         gradient, information = _score_test(sample, fit, pool, joint=False)
         pool = [pool[j] for j in (gradient**2 / information).nan_to_num(0).topk(80).indices.tolist()]
-    gradient, information = (part.cpu().numpy() for part in _score_test(sample, fit, pool, joint=True))
+    vector, matrix = (part.cpu().numpy() for part in _score_test(sample, fit, pool, joint=True))
     # The test is only a guide, so a term is tried when it promises most of its price.
     costs = np.array([penalty(term, n) for term in pool])
-    sure, maybe = (_sweep(gradient, information, share * costs, 1, room)[0] for share in (1.0, 0.7))
+    sure, maybe = (_sweep(vector, matrix, share * costs, 1, room)[0] for share in (1.0, 0.7))
     sets = [sure, sure[:1]] if len(sure) > 1 else [maybe[:1]] if maybe else []
     return _attempts(sample, fit, [fit.coefficients | {pool[j]: 0.0 for j in chosen} for chosen in sets])
 
@@ -167,26 +175,45 @@ def select(sample: Sample, fit: Fit, limits: Limits, bar: float = -math.inf) -> 
 
 
 def hedge(sample: Sample, fit: Fit, limits: Limits) -> Fit:
-    """Refit with the terms that selection left out, each under a tight prior about zero.
+    """Refit with the terms that selection left out, each shrunk towards zero.
 
     A term that is not significant is not known to be absent, and an interval that takes it for absent
-    is too narrow. Its prior variance is a multiple of its squared standard error: a floor, plus the
-    evidence beyond chance in its own score test and in those of its slot.
+    is too narrow. So each has a spike-and-slab prior: zero, or normal with a few times its own sampling
+    variance. The more terms the response has needed beyond a plain linear model, the likelier and wider
+    the slab. Normal priors then match each term's posterior: one its mean, for the fit, and one its
+    variance, for the Hessian that is returned.
     """
-    pool = _neighbours(sample, fit.terms, limits, far=False)
-    priors = dict(fit.priors)
+    n, pool = len(sample.y), _neighbours(sample, fit.terms, limits, far=False)
+    priors, relief = dict(fit.priors), {}
     if pool:
-        gradient, information = _score_test(sample, fit, pool, joint=False)
-        tests = [
-            (t, g * g / i, i)
-            for t, g, i in zip(pool, gradient.tolist(), information.tolist(), strict=True)
-            if i > 0
-        ]
-        of_slot = defaultdict(list)
-        for (slot, _), chi2, _ in tests:
-            of_slot[slot].append(chi2)
-        tests.sort(key=lambda test: penalty(test[0], len(sample.y)) + sum(test[0][1][:-1]) - test[1] / 4)
-        for term, chi2, known in tests[: min(len(sample.y) // 8, 80)]:
-            excess = OWN * max(chi2 - 1, 0) + (1 - OWN) * max(float(np.mean(of_slot[term[0]])) - 1, 0)
-            priors[term] = (0.0, known / (FLOOR + excess))
-    return maximize(sample, dict.fromkeys(priors, 0.0) | fit.coefficients, priors, 1e-3)
+        rich = richness(fit)
+        chance, slab = min(H["pi0"] + H["pik"] * rich, 0.9), H["s0"] + H["sk"] * rich
+        kept = slab / (1 + slab)
+        gradient, information = (part.tolist() for part in _score_test(sample, fit, pool, joint=False))
+        tests = [(t, min(g * g / i, 50), i) for t, g, i in zip(pool, gradient, information, strict=True) if i > 0]
+        tests.sort(key=lambda test: penalty(test[0], n) - test[1] / 4)
+        for term, chi2, known in tests[: min(n // 8, 80)]:
+            odds = (
+                chance
+                / (1 - chance)
+                * math.exp(kept * chi2 / 2)
+                / math.sqrt(1 + slab)
+                * (1 if term[1][-1] else H["tr"])
+            )
+            share = kept * odds / (1 + odds)
+            variance = min(share + share * (kept - share) * chi2, 0.9)
+            share *= H["pt"]
+            priors[term], relief[term] = (
+                (0.0, known * (1 / share - 1) + sample.family.prior(term, sample.deviation)[1]),
+                known * (1 / share - 1 / variance),
+            )
+    sample = replace(
+        sample,
+        family=sample.family.regularised(
+            n / max(1, H["g"] * (len(fit.terms) + sum(k / (k + priors[t][1]) for t, _, k in tests if t in priors)))
+        ),
+    )
+    hedged = maximize(sample, dict.fromkeys(priors, 0.0) | fit.coefficients, priors, 1e-3)
+    return replace(
+        hedged, hessian=hedged.hessian - fit.theta.new_tensor([relief.get(t, 0) for t in hedged.terms]).diag()
+    )

@@ -1,0 +1,90 @@
+"""Device mistakes, found without a GPU where that is possible, and on one wherever there is one."""
+
+import pytest
+import torch
+from scipy import stats
+from torch._subclasses.fake_tensor import FakeTensorMode
+from toys import UNIT, line
+
+import torchrel as tr
+
+needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
+MIXED = {
+    "seed": 0,
+    "inputs": {
+        "a": {"dist": "gumbel", "mean": 3, "std": 1, "bounds": [0.5, None]},
+        "b": {"dist": "gamma", "mean": 2, "std": 0.5},
+        "c": {"dist": "empirical", "values": [1, 2, 3, 4]},
+        "k": 1.0,
+    },
+    "copula": {"name": "gaussian", "kendall": [[1, 0.3, 0, 0], [0.3, 1, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]]},
+    "model": {"formula": "a + b * c + k * z", "latent": {"z": {"dist": "logistic", "mean": 0, "std": 1}}},
+    "failure": {"above": 15},
+}
+STUDIES = {
+    "spce": MIXED | {"method": {"n": 200, "design": "sobol", "target_pf": 0.1}},
+    "glam": MIXED | {"method": {"n": 200, "emulator": "glam", "thresholds": [12]}},
+    "published_spce": MIXED
+    | {"method": {"n": 60, "emulator": {"name": "spce", "procedure": "published", "max_degree": 1}}},
+    "published_glam": MIXED | {"method": {"n": 200, "emulator": {"name": "glam", "procedure": "published"}}},
+    "replicated": MIXED
+    | {
+        "method": {
+            "n": 20,
+            "replications": 30,
+            "emulator": {"name": "glam", "procedure": "replicated_likelihood"},
+        }
+    },
+    "trajectories": MIXED | {"method": {"name": "mcs", "n": 100, "trajectories": 20}},
+    "sir": {"problem": "sir", "seed": 0, "failure": {"above": 500}, "method": {"name": "mcs", "n": 300}},
+}
+
+
+@pytest.mark.parametrize("name", STUDIES)
+def test_no_tensor_is_made_without_a_device(name, tmp_path):
+    with torch.device("meta"):  # a tensor that names no device lands here, where it has no values
+        found = tr.run(STUDIES[name], ["device=cpu"], out=tmp_path)
+        if found.method == "emulate":
+            law = tr.load(tmp_path)([[3, 2, 1, 1]])
+            assert (law.mean + law.variance + law.sample() + law.icdf(0.3)).isfinite().all()
+    assert found.to_dict() == tr.run(STUDIES[name], ["device=cpu"]).to_dict()
+
+
+def test_input_maps_and_formulas_stay_on_a_fake_gpu():
+    kinds = [
+        tr.Normal,
+        tr.Lognormal,
+        tr.Uniform,
+        tr.Gumbel,
+        tr.GumbelMin,
+        tr.Weibull,
+        tr.Triangular,
+        tr.Logistic,
+        tr.Laplace,
+    ]
+    inputs = tr.Inputs({f"x{k}": kind(mean=3, std=1) for k, kind in enumerate(kinds)})
+    with FakeTensorMode():
+        u = torch.empty(5, len(kinds), dtype=torch.float64, device="cuda")
+        x = inputs.from_normal(u)
+        y = tr.Formula("where(x0 > 1, max(x1, 2), pi)", inputs).function(x, None)
+        assert {tensor.device.type for tensor in (x, y)} == {"cuda"}
+
+
+@needs_gpu
+@pytest.mark.parametrize("name", STUDIES)
+def test_studies_on_a_gpu_agree_with_the_cpu(name):
+    gpu, cpu = (tr.run(STUDIES[name], [f"device={device}"]) for device in ("cuda", "cpu"))
+    assert max(gpu.ci[0], cpu.ci[0]) < min(gpu.ci[1], cpu.ci[1])
+    assert gpu.method == "mcs" or gpu.details.pf_draws.is_cuda
+
+
+@needs_gpu
+def test_a_model_moves_between_devices(kind, tmp_path):
+    emulator = kind(UNIT).to("cuda").fit(*line(1000))
+    s = emulator.conditional_pf([0.5], above=2.2)
+    assert s.is_cuda
+    assert s.item() == pytest.approx(stats.norm.sf(2.2, 2, 0.35), abs=0.05)
+    tr.save(emulator, tmp_path / "model")
+    for device in ("cpu", "cuda"):
+        loaded = tr.load(tmp_path / "model", device=device).conditional_pf([0.5], above=2.2)
+        assert (loaded.device.type, loaded.item()) == (device, pytest.approx(s.item()))

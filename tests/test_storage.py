@@ -1,0 +1,140 @@
+import json
+import math
+
+import pytest
+import safetensors.torch
+import torch
+import yaml
+from scipy import stats
+from toys import UNIT, Linear, line
+
+import torchrel as tr
+
+
+def test_a_loaded_emulator_gives_the_same_result(beam_result, tmp_path):
+    emulator = beam_result.details.emulator
+    tr.save(emulator, tmp_path / "model")
+    loaded = tr.load(tmp_path / "model")
+    assert (type(loaded), loaded.options) == (type(emulator), emulator.options)
+    first, second = (tr.failure_probability(model, above=0.02, seed=0).to_dict() for model in (emulator, loaded))
+    assert first == second
+
+
+def test_every_kind_of_input_and_the_rivals_survive(kind, tmp_path):
+    marginals = {
+        "a": stats.genextreme(0.1, 20),
+        "b": tr.Gamma(mean=9, std=1, bounds=(6, None)),
+        "c": tr.Empirical([1, 2, 4]),
+        "d": 3,
+    }
+    inputs = tr.Inputs(marginals, tr.GaussianCopula([[1, 0.5, 0, 0], [0.5, 1, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]]))
+    x = inputs.sample(200, seed=0)
+    emulator = kind(inputs).fit(x, x.sum(1) + torch.randn(200, generator=torch.Generator().manual_seed(0)))
+    tr.save(emulator, tmp_path / "model")
+    loaded = tr.load(tmp_path / "model")
+    assert len(loaded.rivals) == len(emulator.rivals) > 0
+    assert torch.equal(loaded.inputs.sample(200, seed=0), x)
+    assert torch.equal(loaded.draw(20, seed=0)(x).mean, emulator.draw(20, seed=0)(x).mean)
+    refitted = kind(inputs).fit(x[:50], x[:50, 0] + x[50:100, 0])
+    refitted.load_state_dict(emulator.state_dict())
+    assert torch.equal(refitted(x).mean, emulator(x).mean)
+
+
+def test_a_users_emulator_is_loaded_by_naming_its_class(tmp_path):
+    emulator, path = Linear(UNIT).fit(*line(100)), tmp_path / "model"
+    tr.save(emulator, path)
+    with pytest.raises(tr.InputError, match=r"call load\(path, Linear\)"):
+        tr.load(path)
+    with pytest.raises(tr.InputError, match="does not match"):
+        tr.load(path, Linear(UNIT, bias=False))
+    for given in (Linear, Linear(UNIT)):
+        assert torch.equal(tr.load(path, given)([0.3]).mean, emulator([0.3]).mean)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b"", "damaged"),
+        (safetensors.torch.save({"a": torch.ones(1)}), "not a torchrel model"),
+        (safetensors.torch.save({}, {"torchrel": '{"format": 99}'}), "upgrade torchrel"),
+    ],
+)
+def test_files_that_are_no_model(tmp_path, content, message):
+    (tmp_path / "model").write_bytes(content)
+    with pytest.raises(tr.InputError, match=message):
+        tr.load(tmp_path / "model")
+
+
+CALLS = []
+BROKEN = {"value": None}
+
+
+def counted(x, generator):
+    CALLS.append(x[0])
+    if BROKEN["value"] is not None and len(CALLS) == 11:
+        return BROKEN["value"]()
+    return x[0] + 0.3 * generator.standard_normal()
+
+
+STUDY = {
+    "inputs": {"x": {"dist": "uniform", "lower": 0, "upper": 1}},
+    "model": {"python": "test_storage:counted", "takes": "point"},
+    "failure": {"above": 1},
+    "method": {"emulator": "glam", "n": 40},
+}
+
+
+@pytest.fixture(autouse=True)
+def _working_simulator():
+    CALLS.clear()
+    BROKEN["value"] = None
+
+
+def journal(path):
+    return [json.loads(record) for record in path.read_text().splitlines()[1:]]
+
+
+def test_a_run_folder_holds_the_study_and_no_run_is_paid_twice(tmp_path):
+    result = tr.run(STUDY, out=tmp_path)
+    assert sorted(path.name for path in tmp_path.iterdir()) == [
+        "config.yaml",
+        "journal.jsonl",
+        "model.safetensors",
+        "result.json",
+    ]
+    assert json.loads((tmp_path / "result.json").read_text()) == {"format": 1, **result.to_dict()}
+    assert [record["y"][0] for record in journal(tmp_path / "journal.jsonl")] == tr.load(tmp_path).y.tolist()
+    assert "torch" in yaml.safe_load((tmp_path / "config.yaml").read_text())["provenance"]["versions"]
+    assert tr.run(STUDY, out=tmp_path).to_dict() == result.to_dict()
+    assert len(CALLS) == 40
+    assert tr.run(tmp_path / "config.yaml").to_dict() == result.to_dict()  # the seed that was drawn is in it
+
+
+def test_another_study_or_a_foreign_folder_is_refused(tmp_path):
+    tr.run(STUDY, out=tmp_path / "run")
+    before = {path: path.read_bytes() for path in (tmp_path / "run").iterdir()}
+    with pytest.raises(tr.InputError, match=r"method\.n was 40 and is now 50"):
+        tr.run(STUDY, ["method.n=50"], out=tmp_path / "run")
+    assert before == {path: path.read_bytes() for path in (tmp_path / "run").iterdir()}
+    with pytest.raises(tr.InputError, match="not a torchrel run folder"):
+        tr.run(STUDY, out=tmp_path)
+
+
+def test_a_changed_table_is_another_study(tmp_path):
+    table = tmp_path / "runs.csv"
+    table.write_text("x,y\n" + "".join(f"{x},{y}\n" for x, y in zip(*line(40), strict=True)))
+    study = STUDY | {"model": {"table": table, "output": "y"}}
+    tr.run(study, out=tmp_path / "run")
+    table.write_text(table.read_text() + "0.5,2\n")
+    with pytest.raises(tr.InputError, match="the table has changed"):
+        tr.run(study, out=tmp_path / "run")
+
+
+@pytest.mark.parametrize(("fault", "kept"), [(lambda: math.nan, 40), (lambda: 1 / 0, 10)])
+def test_runs_before_a_failure_stay_on_disk(tmp_path, fault, kept):
+    BROKEN["value"] = fault
+    with pytest.raises(tr.SimulatorError):
+        tr.run(STUDY, out=tmp_path)
+    assert len(journal(tmp_path / "journal.jsonl")) == kept
+    assert tr.run(STUDY, out=tmp_path).n_evaluations == 40
+    assert len(journal(tmp_path / "journal.failed-1.jsonl")) == kept

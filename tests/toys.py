@@ -1,0 +1,34 @@
+"""Small models and emulators that several test files use."""
+
+import numpy as np
+import torch
+from torch import nn
+
+import torchrel as tr
+
+UNIT = tr.Inputs({"x": tr.Uniform(lower=0, upper=1)})
+
+
+def tensor(values):
+    return torch.as_tensor(values, dtype=torch.float64)
+
+
+def line(n, seed=0):
+    """y = 1 + 2x + (0.2 + 0.3x) e, with e standard normal."""
+    rng = np.random.default_rng(seed)
+    x = rng.random(n)
+    return x, 1 + 2 * x + (0.2 + 0.3 * x) * rng.standard_normal(n)
+
+
+class Linear(tr.Emulator):
+    """A user's emulator: a normal law whose mean and log spread are linear."""
+
+    def __init__(self, inputs, bias: bool = True):
+        super().__init__(inputs)
+        self.layer = nn.Linear(len(inputs), 2, bias=bias)
+        for parameter in self.layer.parameters():
+            nn.init.zeros_(parameter)
+
+    def conditional(self, z):
+        mean, log_spread = self.layer(z).unbind(-1)
+        return torch.distributions.Normal(mean, log_spread.exp())
