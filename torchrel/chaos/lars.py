@@ -68,8 +68,10 @@ def lars_order(gram: np.ndarray, correlation: np.ndarray, steps: int, least_gain
                 idle = idle + 1 if effects[k] ** 2 < least_gain * residual else 0
                 residual -= effects[k] ** 2
             # Move until a free column is as correlated with the residual as the active ones.
-            ties = np.stack([(level - correlation) / (1 - slope), (level + correlation) / (1 + slope)])
-            ties = np.where(free & (ties > -1e-12 * level), ties, np.inf).min(0)
+            ahead, behind = (level - correlation) / (1 - slope), (level + correlation) / (1 + slope)
+            ahead[ahead < -1e-12 * level] = behind[behind < -1e-12 * level] = np.inf
+            ties = np.fmin(ahead, behind)
+            ties[~free] = np.inf
             j = int(ties.argmin())
             if not ties[j] < level:
                 break
@@ -81,10 +83,10 @@ def lars_order(gram: np.ndarray, correlation: np.ndarray, steps: int, least_gain
 def hybrid_lars(matrix: Tensor, y: Tensor, weights: Tensor | None = None) -> SparseFit:
     """Sparse weighted least squares on a basis matrix (n, terms) whose first column is the constant."""
     n, root = len(y), torch.ones_like(y) if weights is None else (weights / weights.mean()).sqrt()
-    weighted, target = matrix * root[:, None], y * root
-    centred = weighted - root[:, None] * (root @ weighted / n)
-    lengths = centred.norm(dim=0)
-    centred *= torch.where(lengths > 1e-9 * weighted.norm(dim=0), 1 / lengths, 0)
+    weighted, target = (matrix.T * root).T, y * root
+    centred = weighted.T.addr(root @ weighted, root, alpha=-1 / n).T
+    lengths = centred.square().sum(0).sqrt()
+    centred *= torch.where(lengths > 1e-9 * weighted.square().sum(0).sqrt(), 1 / lengths, 0)
     steps = max(0, min(matrix.shape[1] - 1, n // 2, _MAX_STEPS))
     correlation = (target @ centred / (target - root * (root @ target / n)).norm()).nan_to_num(0)
     order = [0, *lars_order((centred.T @ centred).cpu().numpy(), correlation.cpu().numpy(), steps, 4 / n)]
@@ -113,16 +115,17 @@ def adaptive_lars(
 ) -> SparseExpansion:
     """Hybrid LARS with the degree and q-norm of least leave-one-out error.
 
-    The degree rises until two in a row bring no gain, or the candidates outgrow their limit or a memory budget.
+    The degree rises until about three times as many candidates have brought no gain, or until they outgrow
+    their limit or a memory budget.
 
     Args:
         table: Univariate polynomials at the rows, shape (d, degree + 1, n).
         caps: The highest degree along each input.
     """
     limit = max(len(caps) + 1, min(max_candidates, int(_MAX_CELLS / len(y))))
-    best, tried = None, set()
+    best, tried, enough = None, set(), math.inf
     for degree in degrees:
-        if best is not None and degree > best.degree + 2:
+        if max(map(len, tried), default=0) >= enough:
             break
         for q_norm in q_norms:
             candidates = truncated(caps, degree, q_norm, limit)
@@ -132,5 +135,6 @@ def adaptive_lars(
             fit = hybrid_lars(products(table, torch.tensor(candidates, device=y.device)), y, weights)
             if best is None or fit.error < best.fit.error * (1 - 4 / len(y)):
                 best = SparseExpansion([candidates[j] for j in fit.columns], fit, degree, q_norm)
+                enough = max(3 * len(candidates), 10)
     assert best is not None
     return best

@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm
 
 
 def recurrence(nodes: Tensor, weights: Tensor, degree: int) -> Tensor:
@@ -17,22 +18,22 @@ def recurrence(nodes: Tensor, weights: Tensor, degree: int) -> Tensor:
         Shape (d, degree, 2), holding (a, b) of b_k ψ_{k+1} = (x - a_k) ψ_k - b_{k-1} ψ_{k-1}. A measure
         on m distinct points has no polynomial of degree m or more: there b is zero.
     """
-    vectors = [weights.sqrt().expand_as(nodes)]
-    centre = (weights * nodes).sum(1, keepdim=True)
-    nodes = nodes - centre
-    size = (vectors[0] * nodes).norm(dim=1, keepdim=True)
-    floor = 1e-7 * size + 1e-13 * centre.abs()
-    steps = []
-    for _ in range(degree):
-        following = nodes * vectors[-1]
-        a = (following * vectors[-1]).sum(1, keepdim=True)
-        for vector in vectors[::-1]:  # all of them, not the last two: rounding errors would grow
-            following = following - (following * vector).sum(1, keepdim=True) * vector
-        b = following.norm(dim=1, keepdim=True)
-        b = torch.where(b > floor, b, 0)
-        vectors.append(torch.where(b > 0, following / b, 0))
-        steps.append(torch.cat([a + centre, b], 1))
-    return torch.stack(steps, 1) if steps else nodes.new_zeros(len(nodes), 0, 2)
+    centre = (weights * nodes).sum(1)[:, None, None]
+    nodes = nodes[:, None] - centre
+    vectors = nodes.new_zeros(len(nodes), degree + 1, nodes.shape[2])
+    vectors[:, 0] = weights.sqrt()
+    floor = 1e-7 * vector_norm(vectors[:, :1] * nodes, dim=2, keepdim=True) + 1e-13 * centre.abs()
+    steps = [nodes.new_zeros(len(nodes), 0, 2)]
+    for k in range(1, degree + 1):
+        following, a = nodes * vectors[:, k - 1 : k], centre
+        for _ in range(2):  # against all earlier vectors, and twice: rounding errors would grow otherwise
+            overlaps = following @ vectors[:, :k].mT
+            following, a = following.baddbmm(overlaps, vectors[:, :k], alpha=-1), a + overlaps[..., -1:]
+        b = vector_norm(following, dim=2, keepdim=True)
+        b = b * (b > floor)
+        vectors[:, k : k + 1] = following * b.reciprocal().nan_to_num(posinf=0)
+        steps.append(torch.cat([a, b], 2))
+    return torch.cat(steps, 1)
 
 
 def highest_degrees(coefficients: Tensor) -> list[int]:

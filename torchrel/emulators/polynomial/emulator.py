@@ -1,7 +1,7 @@
 """What GLaM and SPCE share: from runs to a fitted module, and from the module to draws."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Annotated, Any
 
 import torch
@@ -15,13 +15,13 @@ from torchrel.distributions.response import Response, Stacked
 from torchrel.emulators import runs
 from torchrel.emulators.base import Emulator, Models
 from torchrel.emulators.frame import Frame
-from torchrel.emulators.polynomial import stepwise
 from torchrel.emulators.polynomial.expansion import Expansion
 from torchrel.emulators.polynomial.family import Family
+from torchrel.emulators.polynomial.hedging import hedge
 from torchrel.emulators.polynomial.likelihood import Fit, held_out
 from torchrel.emulators.polynomial.newton import inverse_root
 from torchrel.emulators.polynomial.pilot import pilot
-from torchrel.emulators.polynomial.screening import TRANSFORMS, proposals
+from torchrel.emulators.polynomial.screening import TRANSFORMS, Proposal, proposals
 from torchrel.emulators.polynomial.search import FIRST_ROWS, Candidate, View, search
 from torchrel.errors import InputError
 from torchrel.inputs.joint import Inputs
@@ -66,18 +66,24 @@ class PolynomialEmulator(Emulator):
         warp, eta = self.frame.warp, self.expansion(self.frame(x))
         return self._family(self.expansion).log_likelihood(eta, warp(y)) + warp.log_slope(y)
 
-    def _views(self, x: Tensor, y: Tensor, span: Tensor, generator: torch.Generator) -> list[View]:
+    def _frames(
+        self, x: Tensor, y: Tensor, span: Tensor, generator: torch.Generator
+    ) -> tuple[list[Proposal], Callable[[Proposal], View]]:
+        """The screened frames, best first, and how to view the runs in one."""
         options, published = self.options, self.options["procedure"] == "published"
         coordinates: Any = "physical" if published and options["coordinates"] == "auto" else options["coordinates"]
         transform: Any = "identity" if published and options["transform"] == "auto" else options["transform"]
         found = proposals(self.inputs, x, y, span, FIRST_ROWS, coordinates, transform, options["max_degree"])
         blur = 1e-6 * streams.normal((len(y),), generator)  # without noise, the likelihood has no maximum
-        return [View.of(p, x, y, blur, options["max_degree"], options["q_norms"], published) for p in found]
+        return found, lambda proposal: View.of(
+            proposal, x, y, blur, options["max_degree"], options["q_norms"], published
+        )
 
     def _prepare(self, x: Tensor, y: Tensor) -> None:
         """For a training loop of the user's own: the best screened frame, with the pilot's terms."""
         with torch.no_grad():
-            view = self._views(x, y, torch.stack(y.aminmax()), streams.generator(0, x.device))[0]
+            frames, view_of = self._frames(x, y, torch.stack(y.aminmax()), streams.generator(0, x.device))
+            view = view_of(frames[0])
             start = self._allowed()[0].start(pilot(view.table(FIRST_ROWS), view.y[:FIRST_ROWS], view.limits))
         self.frame = view.proposal.frame
         self.expansion.assign(view, list(start), y.new_tensor(list(start.values())))
@@ -97,15 +103,16 @@ class PolynomialEmulator(Emulator):
     ) -> tuple[list[Candidate], list[Fit], Tensor]:
         """The best candidate and its rivals, the final fit of each, and the best one's held-out runs."""
         order = streams.permutation(len(y), generator)
-        views, folds = self._views(x[order], y[order], span, generator), runs.folds(len(y), generator)
+        frames, view_of = self._frames(x[order], y[order], span, generator)
+        folds = runs.folds(len(y), generator)
         if self.options["procedure"] == "stepwise":
-            chosen = search(views, self._allowed())
+            chosen = search(frames, view_of, self._allowed())
             final = [
-                stepwise.hedge(c.sample(), self._tuned(c, () if k else folds), c.limits)
+                hedge(c.sample(), self._tuned(c, () if k else folds), c.limits)
                 for k, c in enumerate(progress.track(chosen, "Final fits"))
             ]
         else:
-            chosen = [self._fit_as_published(views[0], folds, generator)]
+            chosen = [self._fit_as_published(view_of(frames[0]), folds, generator)]
             final = [chosen[0].fit]
         if not final or not math.isfinite(final[0].log_likelihood):
             raise InputError(f"{type(self).__name__} found no finite likelihood; check the response for wild values")

@@ -85,13 +85,13 @@ class GLaM(PolynomialEmulator):
             return len(fit.terms) * math.log(len(view.y)) - 2 * fit.log_likelihood
 
         limits = view.limits
-        best = maximize(sample, self._lambdas.start(pilot(sample.table, view.y, limits, rounds=5)))
+        best = maximize(sample, self._lambdas.start(pilot(sample.table, view.y, limits, rounds=5)), tolerance=0.01)
         for degree in range(1, min(self._lambdas.shape_degree, limits.degree) + 1):
             before = best
             for slot in (2, 3):
                 sets = dict.fromkeys(truncated(limits.caps, degree, q, len(view.y) // 4) for q in limits.q_norms)
                 fits = [
-                    maximize(sample, {(slot, i): 0.0 for i in indices} | best.coefficients)
+                    maximize(sample, {(slot, i): 0.0 for i in indices} | best.coefficients, tolerance=0.01)
                     for indices in sets
                     if indices
                 ]
@@ -110,7 +110,7 @@ class GLaM(PolynomialEmulator):
         for slot, degree in self._lambdas.open_slots(4).items():
             found = sparse_fit(sample.table[..., first], local[:, slot], view.limits, degree=degree)
             start |= {(slot, i): value for i, value in zip(found.terms, found.fit.coefficients.tolist(), strict=True)}
-        return maximize(sample, start)
+        return maximize(sample, start, tolerance=0.01)
 
     @property
     def choices(self) -> dict[str, Any]:

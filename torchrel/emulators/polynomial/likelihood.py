@@ -50,9 +50,10 @@ class Fit:
     Attributes:
         priors: Those that replace the family's own.
         hessian: Of the negative log posterior: the observed Fisher information plus the priors.
-        promised: The log-likelihood that one more Newton step would gain.
+        promised: The log-likelihood that the last Newton step promised to gain.
     """
 
+    family: Family
     terms: tuple[Term, ...]
     theta: Tensor
     priors: Priors
@@ -74,7 +75,7 @@ def by_slot(theta: Tensor, slots: Tensor, count: int) -> Tensor:
     return theta[..., None] * (slots[:, None] == torch.arange(count, device=slots.device))
 
 
-def maximize(sample: Sample, start: Mapping[Term, float], priors: Priors | None = None, tolerance: float = 0.02) -> Fit:
+def maximize(sample: Sample, start: Mapping[Term, float], priors: Priors | None = None, tolerance: float = 0.3) -> Fit:
     """Fit the coefficients of the terms of ``start``."""
     terms, priors, y = tuple(sorted(start)), priors or {}, sample.y
     theta, slots, count = (
@@ -93,7 +94,7 @@ def maximize(sample: Sample, start: Mapping[Term, float], priors: Priors | None 
             value, first, second = sample.family.derivatives(basis.T @ matrix, rows)
             loss, gradient = loss - value.sum(), gradient - (basis @ first.T).gather(1, slots[:, None])[:, 0]
             for slot, (a, b) in enumerate(pairwise(edges)):
-                hessian[a:b, a:] -= basis[a:b] @ second[slot].index_select(0, slots[a:]).mul_(basis[a:]).T
+                hessian[a:b, a:].addmm_(basis[a:b], second[slot].index_select(0, slots[a:]).mul_(basis[a:]).T, alpha=-1)
         hessian = hessian.triu() + hessian.triu(1).T
         return Quadratic(float(loss) if (loss + hessian.sum()).isfinite() else math.inf, gradient, hessian)
 
@@ -105,7 +106,7 @@ def maximize(sample: Sample, start: Mapping[Term, float], priors: Priors | None 
         start = sample.family.safer(dict(start))
         theta.copy_(y.new_tensor([start[term] for term in terms]))
     penalty = float(precision @ (theta - centre) ** 2) / 2
-    return Fit(terms, theta, priors, penalty - end.loss, end.hessian, optimizer.promised)
+    return Fit(sample.family, terms, theta, priors, penalty - end.loss, end.hessian, optimizer.promised)
 
 
 def predictors(sample: Sample, fit: Fit) -> Tensor:
@@ -116,9 +117,10 @@ def predictors(sample: Sample, fit: Fit) -> Tensor:
 
 def held_out_predictors(sample: Sample, fit: Fit, folds: Sequence[tuple[Tensor, Tensor]]) -> Tensor:
     """The slots at every row, from coefficients refitted without that row's fold."""
+    sample = replace(sample, family=fit.family)
     eta = sample.y.new_empty(len(sample.y), fit.terms[-1][0] + 1)
     for train, test in folds:
-        eta[test] = predictors(sample.take(test), maximize(sample.take(train), fit.coefficients, fit.priors, 0.1))
+        eta[test] = predictors(sample.take(test), maximize(sample.take(train), fit.coefficients, fit.priors, 3.0))
     return eta
 
 

@@ -33,7 +33,7 @@ class Newton(torch.optim.Optimizer):
     Like L-BFGS, one :meth:`step` runs to convergence. The closure returns a :class:`Quadratic`.
 
     Args:
-        tolerance: Stop when a full step promises to gain less than this.
+        tolerance: A step that promises to gain less than this is the last, and is taken on trust.
     """
 
     def __init__(self, parameter: Tensor, tolerance: float, max_iter: int = 60) -> None:
@@ -52,7 +52,8 @@ class Newton(torch.optim.Optimizer):
             whitened = here.gradient @ root
             self.promised = float(whitened @ whitened) / 2
             if self.promised < self.tolerance:
-                break
+                parameter -= root @ whitened
+                return Quadratic(here.loss - self.promised, 0 * here.gradient, here.hessian)
             origin, direction, length = parameter.clone(), root @ whitened, min(1.0, 3 * length)
             while length > 1e-7:
                 parameter.copy_(origin - length * direction)

@@ -12,7 +12,8 @@ from torchrel.emulators.polynomial.stepwise import Limits
 def sparse_fit(
     table: Tensor, y: Tensor, limits: Limits, weights: Tensor | None = None, degree: int | None = None
 ) -> SparseExpansion:
-    degrees = range(min(limits.degree, limits.degree if degree is None else degree) + 1)
+    highest = limits.degree if degree is None else min(degree, limits.degree)
+    degrees = [*(k for k in (1, 2, 3, 4, 6, 9, 13, 20, 30) if k < highest), highest]
     return adaptive_lars(table, y, limits.caps, degrees, limits.q_norms, weights, limits.candidates)
 
 

@@ -29,11 +29,17 @@ TRANSFORMS: tuple[Transform, ...] = ("identity", "log", "sqrt", "shifted_log")
 
 @dataclass(frozen=True)
 class Proposal:
-    """A frame, with the log-likelihood that it must gain over a plain one to be preferred."""
+    """A frame that is worth a full fit.
+
+    Attributes:
+        cost: The log-likelihood that it must gain over a plain frame to be preferred.
+        deficit: How far it trails the best in the screen, less what the screen may be wrong by.
+    """
 
     frame: Frame
     transform: Transform
     cost: float
+    deficit: float
 
 
 def coordinate_sets(inputs: Inputs, x: Tensor, asked: Coordinates) -> list[tuple[Coordinate, ...]]:
@@ -167,14 +173,14 @@ def _cost(transform: Transform, n: int) -> float:
     return {"sqrt": 1.0, "shifted_log": 1 + math.log(n) / 2}.get(transform, 0.0)
 
 
-def _margin(transform: Transform, rows: int) -> float:
-    """How far a transform may trail and still get a full fit.
+def _allowance(transform: Transform, rows: int) -> float:
+    """What a transform may lose in the screen that a full fit would win back.
 
     A Gaussian screen credits a transform for removing skew that the full law could have fitted as it
     is, so the untransformed response is given more room. A shifted logarithm is given less: it has paid
     for a parameter with which it can copy the logarithm or the identity.
     """
-    return {"identity": 10 + 0.04 * rows, "shifted_log": 2.0}.get(transform, 12 + 0.015 * rows)
+    return {"identity": 0.04 * rows, "shifted_log": -4.0}.get(transform, 0.004 * rows)
 
 
 def proposals(
@@ -201,20 +207,15 @@ def proposals(
         mean = _orthonormal(z, 0, min(rows // 6, 12 + 8 * inputs.dim, 120), min(degree, 12))
         found += _screened(_Gaussian(*zip(mean, spread, strict=True)), y, span, rows, kinds, transform)
     found.sort(key=lambda option: -option.score)
-    # Transforms disagree most about the tails, so each close one gets a fit, in its best coordinates.
-    of_transform = {option.transform: option for option in reversed(found)}
-    lead = found[0].score
-    kept = [
-        option
-        for option in found
-        if (option is of_transform[option.transform] and option.score >= lead - _margin(option.transform, rows))
-        or (option.transform == found[0].transform and option.score >= lead - 8 - 0.005 * rows)
-    ]
-    return [
-        Proposal(
-            Frame.fitted(inputs, x, Warp.fitted(y, *y.new_tensor([o.bend, o.power])), o.coordinates),
-            o.transform,
-            _cost(o.transform, len(y)),
-        )
-        for o in kept
-    ]
+    # Transforms disagree most about the tails, so each gets a chance in its best coordinates. Other
+    # coordinates are tried with the leading transform only.
+    kept: list[Proposal] = []
+    for option in found:
+        repeat = any(option.transform == proposal.transform for proposal in kept)
+        deficit = found[0].score - option.score - (0.004 * rows if repeat else _allowance(option.transform, rows))
+        if not kept or (deficit < 30 and (not repeat or option.transform == found[0].transform)):
+            frame = Frame.fitted(
+                inputs, x, Warp.fitted(y, *y.new_tensor([option.bend, option.power])), option.coordinates
+            )
+            kept.append(Proposal(frame, option.transform, _cost(option.transform, len(y)), deficit))
+    return kept

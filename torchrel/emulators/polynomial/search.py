@@ -1,7 +1,7 @@
 """The default search over frames, families and terms."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import product
 
@@ -74,8 +74,9 @@ class View:
             return self
         weights = self.z.new_tensor(list(trend.values()))
         column = torch.cat([basis(rows, self.recurrence, indices) @ weights for rows in self.z.split(2**14)])[:, None]
-        coefficients = torch.cat([self.recurrence[:-1], _on_rows(column, self.limits.degree)])
-        caps = (*self.limits.caps[:-1], min(highest_degrees(coefficients)[-1], _TREND_DEGREE))
+        coefficients = self.recurrence.clone()
+        coefficients[-1, :_TREND_DEGREE] = _on_rows(column, min(self.limits.degree, _TREND_DEGREE))[0]
+        caps = (*self.limits.caps[:-1], highest_degrees(coefficients)[-1])
         z = torch.cat([self.z[:, :-1], column], 1)
         return replace(self, recurrence=coefficients, limits=replace(self.limits, caps=caps), z=z, trend=trend)
 
@@ -115,6 +116,11 @@ class Candidate:
         return stepwise.score(self.fit, self.rows) + jacobian - self.view.proposal.cost - self.cost
 
 
+def _slack(leader: Candidate) -> float:
+    """How far behind in score another candidate may be, and still turn out a rival."""
+    return 6 + 3 * max(stepwise.richness(leader.fit) - 1, 0)
+
+
 def _first_fit(view: View, family: Family, cost: float, others: Sequence[Candidate]) -> Candidate:
     table, y = view.table(FIRST_ROWS), view.y[:FIRST_ROWS]
     # Among very many candidates, high degrees win by chance and extrapolate wildly. So the pilot is kept
@@ -122,7 +128,7 @@ def _first_fit(view: View, family: Family, cost: float, others: Sequence[Candida
     first = pilot(table, y, replace(view.limits, candidates=min(len(y) // 8, 15 + 12 * len(table))), spread_degree=1)
     sample = Sample(family.regularised(len(y)), table, y, float(first.deviation.median()))
     offset = float(view.log_slope[: len(y)].sum()) - view.proposal.cost - cost
-    bar = max((other.score - 5 - 3 * stepwise.richness(other.fit) for other in others), default=-math.inf) - offset
+    bar = max((other.score - _slack(other) for other in others), default=-math.inf) - offset
     fit = stepwise.prune(sample, maximize(sample, family.start(first)))
     view = view.with_trend(fit)
     sample = replace(sample, table=view.table(FIRST_ROWS))
@@ -140,26 +146,26 @@ def _leaders(candidates: Sequence[Candidate], reach: float) -> list[Candidate]:
     rich = max(min((stepwise.richness(candidate.fit) for candidate in usable), default=0) - 1, 0)
     rebate = rich / (rich + 2)
     merits = [
-        (c.score + rebate * (c.fit.log_likelihood - stepwise.score(c.fit, c.rows))) / (2 + rich * stepwise.H["tk"])
-        for c in usable
+        (c.score + rebate * (c.fit.log_likelihood - stepwise.score(c.fit, c.rows))) / (2 + rich * 0.6) for c in usable
     ]
     ranked = sorted(zip(merits, usable, strict=True), key=lambda pair: -pair[0])
     return [replace(c, odds=math.exp(merit - ranked[0][0])) for merit, c in ranked if merit >= ranked[0][0] - reach]
 
 
-def search(views: Sequence[View], families: Sequence[Family]) -> list[Candidate]:
+def search(
+    proposals: Sequence[Proposal], view_of: Callable[[Proposal], View], families: Sequence[Family]
+) -> list[Candidate]:
     """The best candidate and its close rivals, best first. The rows must be in random order.
 
-    The first family is tried in every view, and the others in the view that suits it best.
+    The first family is tried in every frame that has a chance, and the others in the frame that suits it best.
     """
     found: list[Candidate] = []
-    for view in progress.track(views, "Choosing terms"):
-        found.append(_first_fit(view, families[0], 0.0, found))
-    n, rows = len(views[0].y), found[0].rows
+    for proposal in progress.track(proposals, "Choosing terms"):
+        if not found or proposal.deficit < _slack(found[0]):
+            found.append(_first_fit(view_of(proposal), families[0], 0.0, found))
+    n, rows = len(found[0].view.y), found[0].rows
     for best, family in product(_leaders(found, 0)[:1], families[1:]):
-        found.append(
-            _first_fit(next(v for v in views if v.proposal is best.view.proposal), family, math.log(n) / 2, found)
-        )
+        found.append(_first_fit(view_of(best.view.proposal), family, math.log(n) / 2, found))
     while rows < n:
         # A candidate that trails only by the price of its terms can catch up as the rows grow.
         kept = _leaders(found, 2 * _REACH)[:2]

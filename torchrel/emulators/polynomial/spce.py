@@ -28,7 +28,7 @@ _LATENTS: tuple[Latent, ...] = ("normal", "uniform")
 
 def _at_noise(sample: Sample, start: dict[Term, float], log_sigma: float) -> Fit:
     term = next(term for term in start if term[0] == NOISE)
-    return maximize(sample, start | {term: log_sigma}, {term: (log_sigma, 1e12)})
+    return maximize(sample, start | {term: log_sigma}, {term: (log_sigma, 1e12)}, 0.02)
 
 
 def _held_out_densities(sample: Sample, fit: Fit, folds: Folds) -> Tensor:

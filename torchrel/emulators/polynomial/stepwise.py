@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
@@ -13,9 +13,6 @@ from torchrel.chaos.truncation import Index, norm, predecessors, successors
 from torchrel.emulators.polynomial.family import Term
 from torchrel.emulators.polynomial.likelihood import Fit, Sample, by_slot, maximize, slots_of
 from torchrel.emulators.polynomial.newton import inverse_root
-
-TR = 0
-H = dict(pi0=0.12, pik=0.18, s0=5.0, sk=1.0, tr=1.0, t0=2.0, tk=0.6, pt=0.3, g=0.25)
 
 
 @dataclass(frozen=True)
@@ -60,7 +57,7 @@ def richness(fit: Fit) -> int:
     return min(sum(sum(index) + (slot > 0) > 1 for slot, index in fit.terms), 10)
 
 
-def _neighbours(sample: Sample, terms: Sequence[Term], limits: Limits, far: bool) -> list[Term]:
+def neighbours(sample: Sample, terms: Sequence[Term], limits: Limits, far: bool) -> list[Term]:
     """The absent terms next to the present ones. ``far`` adds two steps along one input, for even or odd shapes."""
     found = set()
     zero = (0,) * (len(limits.caps) - 1)
@@ -72,13 +69,13 @@ def _neighbours(sample: Sample, terms: Sequence[Term], limits: Limits, far: bool
         # The trend enters by its own powers alone, and the location holds the first of them already.
         first = 1 + (slot == 0)
         last = max((index[-1] for where, index in terms if where == slot), default=-2)
-        powers = range(first, max(last + 1, first) + 1 + (far or slot == 0 or TR)) if own else ()
+        powers = range(first, max(last + 1, first) + 1 + (far or slot == 0)) if own else ()
         indices = [(*index, 0) for index in near] + [(*zero, power) for power in powers]
         found |= {(slot, index) for index in indices if limits.allow(index, degree)}
     return sorted(found - set(terms))
 
 
-def _score_test(sample: Sample, fit: Fit, pool: Sequence[Term], joint: bool) -> tuple[Tensor, Tensor]:
+def score_test(sample: Sample, fit: Fit, pool: Sequence[Term], joint: bool) -> tuple[Tensor, Tensor]:
     """The gradient for each absent term, and its information once the present terms have adjusted.
 
     The information is the outer product of the rows' gradients, which is never negative and does not
@@ -134,13 +131,13 @@ def _attempts(sample: Sample, fit: Fit, starts: Sequence[dict[Term, float]]) -> 
 def _grow(sample: Sample, fit: Fit, limits: Limits) -> Fit:
     n = len(sample.y)
     room = min(n // 4, 400) - len(fit.terms)
-    pool = _neighbours(sample, fit.terms, limits, far=True)
+    pool = neighbours(sample, fit.terms, limits, far=True)
     if room <= 0 or not pool:
         return fit
     if len(pool) > 80:
-        gradient, information = _score_test(sample, fit, pool, joint=False)
+        gradient, information = score_test(sample, fit, pool, joint=False)
         pool = [pool[j] for j in (gradient**2 / information).nan_to_num(0).topk(80).indices.tolist()]
-    vector, matrix = (part.cpu().numpy() for part in _score_test(sample, fit, pool, joint=True))
+    vector, matrix = (part.cpu().numpy() for part in score_test(sample, fit, pool, joint=True))
     # The test is only a guide, so a term is tried when it promises most of its price.
     costs = np.array([penalty(term, n) for term in pool])
     sure, maybe = (_sweep(vector, matrix, share * costs, 1, room)[0] for share in (1.0, 0.7))
@@ -172,48 +169,3 @@ def select(sample: Sample, fit: Fit, limits: Limits, bar: float = -math.inf) -> 
         if fit is pruned or score(fit, n) + 4 * (score(fit, n) - before) < bar:
             break
     return fit
-
-
-def hedge(sample: Sample, fit: Fit, limits: Limits) -> Fit:
-    """Refit with the terms that selection left out, each shrunk towards zero.
-
-    A term that is not significant is not known to be absent, and an interval that takes it for absent
-    is too narrow. So each has a spike-and-slab prior: zero, or normal with a few times its own sampling
-    variance. The more terms the response has needed beyond a plain linear model, the likelier and wider
-    the slab. Normal priors then match each term's posterior: one its mean, for the fit, and one its
-    variance, for the Hessian that is returned.
-    """
-    n, pool = len(sample.y), _neighbours(sample, fit.terms, limits, far=False)
-    priors, relief = dict(fit.priors), {}
-    if pool:
-        rich = richness(fit)
-        chance, slab = min(H["pi0"] + H["pik"] * rich, 0.9), H["s0"] + H["sk"] * rich
-        kept = slab / (1 + slab)
-        gradient, information = (part.tolist() for part in _score_test(sample, fit, pool, joint=False))
-        tests = [(t, min(g * g / i, 50), i) for t, g, i in zip(pool, gradient, information, strict=True) if i > 0]
-        tests.sort(key=lambda test: penalty(test[0], n) - test[1] / 4)
-        for term, chi2, known in tests[: min(n // 8, 80)]:
-            odds = (
-                chance
-                / (1 - chance)
-                * math.exp(kept * chi2 / 2)
-                / math.sqrt(1 + slab)
-                * (1 if term[1][-1] else H["tr"])
-            )
-            share = kept * odds / (1 + odds)
-            variance = min(share + share * (kept - share) * chi2, 0.9)
-            share *= H["pt"]
-            priors[term], relief[term] = (
-                (0.0, known * (1 / share - 1) + sample.family.prior(term, sample.deviation)[1]),
-                known * (1 / share - 1 / variance),
-            )
-    sample = replace(
-        sample,
-        family=sample.family.regularised(
-            n / max(1, H["g"] * (len(fit.terms) + sum(k / (k + priors[t][1]) for t, _, k in tests if t in priors)))
-        ),
-    )
-    hedged = maximize(sample, dict.fromkeys(priors, 0.0) | fit.coefficients, priors, 1e-3)
-    return replace(
-        hedged, hessian=hedged.hessian - fit.theta.new_tensor([relief.get(t, 0) for t in hedged.terms]).diag()
-    )
