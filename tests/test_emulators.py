@@ -86,7 +86,7 @@ def test_any_torch_optimizer_trains_it(kind, fitted):
     emulator = copy.deepcopy(fitted)
     with torch.no_grad():
         emulator.expansion.coefficients[0] += 1  # for GLaM, this puts runs outside the support
-    optimizer = torch.optim.Adam(emulator.parameters(), lr=0.03)
+    optimizer = torch.optim.Adam(emulator.parameters(), lr=0.03, betas=(0.9, 0.9))
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 150)
     assert fitted.loss(x, y) + 0.5 < emulator.loss(x, y) < math.inf
     for _ in range(150):
@@ -192,6 +192,13 @@ def test_a_count_at_the_threshold_fails(kind, unit):
     ]:
         scaled = {side: unit * value for side, value in options.items()}
         assert emulator.conditional_pf([0.5], **scaled).item() == pytest.approx(expected, abs=0.03)
+
+
+def test_glam_keeps_a_spread_where_the_location_could_pass_through_lone_runs():
+    rng = np.random.default_rng(3)
+    x = np.append(0.6 * rng.random(150), [0.85, 1.0])
+    emulator = tr.GLaM(UNIT).fit(x, np.sin(9 * x) + 0.2 * rng.standard_normal(152))
+    assert (emulator([0.85, 1.0]).icdf([[0.16], [0.84]]).diff(dim=0) > 0.1).all()
 
 
 def test_a_response_without_noise(kind):

@@ -79,6 +79,20 @@ def test_a_wrong_emulator_is_caught_and_its_interval_widened():
     assert 3 * result.pf < np.exp(-4) < result.ci[1]
 
 
+def test_a_clipped_response_is_flagged(kind):
+    x, y = line(600)
+    result = tr.failure_probability(kind(UNIT).fit(x, y.clip(max=3.3)), above=3.3, seed=0)
+    assert "Clipped response" in topics(result)
+    assert result.ci[0] < stats.uniform().expect(lambda x: stats.norm.sf(3.3, 1 + 2 * x, 0.2 + 0.3 * x)) < result.ci[1]
+
+
+@pytest.mark.parametrize(("side", "pf"), [("above", 1.0), ("below", 0.0)])
+def test_a_threshold_far_from_all_runs(beam_result, side, pf):
+    result = tr.failure_probability(beam_result.details.emulator, **{side: -5.0}, seed=0)
+    assert result.pf == pytest.approx(pf, abs=1e-12)
+    assert result.converged == bool(pf)
+
+
 def test_a_table_need_not_follow_the_law_of_the_inputs(kind):
     inputs = tr.Inputs({"x": tr.Beta(alpha=2, beta=5)})
     result = tr.emulate(tr.Problem(inputs, tr.Table(*line(2000)), above=3), kind(inputs), confidence=0.99, seed=0)

@@ -45,13 +45,14 @@ class Emulator(Resizable):
     _held_out: Tensor
     _converged: Tensor
     _refits: Tensor
+    _data_shaped = ("x", "y", "_held_out", "_refits")
 
     @checked
     def __init__(self, inputs: Inputs) -> None:
         super().__init__()
         self.inputs = inputs
         self.frame = Frame(inputs)
-        for name in ("x", "y", "_held_out", "_refits"):
+        for name in self._data_shaped:
             self.register_buffer(name, blank(0))
         self.register_buffer("_step", blank())
         self.register_buffer("_converged", blank(dtype=torch.bool))
@@ -115,7 +116,9 @@ class Emulator(Resizable):
         generator, step = streams.generator(seed, x.device), runs.lattice_step(y)
         # Spread over its cell, a count has a density whose integral up to the cell's edge is its own cdf.
         spread = y + step * (streams.uniform((len(y),), generator) - 0.5)
-        span = torch.stack(torch.cat([spread, y.new_tensor([] if possible is None else [possible])]).aminmax())
+        # The outer edge of the last cell is an artefact, which a transform must not bend towards.
+        ends = [float(y.min()) - 1.5 * step, float(y.max()) + 1.5 * step, *([] if possible is None else [possible])]
+        span = y.new_tensor([min(ends), max(ends)])
         with torch.no_grad():
             self._held_out, converged = self._learn(x, spread, span, generator)
         self.x, self.y, self._step = x, y, y.new_tensor(step)
@@ -205,6 +208,11 @@ class Emulator(Resizable):
             return Stacked([laws[k % len(laws)] for k in range(n)])
 
         return models
+
+    @property
+    def is_count(self) -> bool:
+        """Whether the response keeps to a grid of equal steps."""
+        return bool(self._step > 0)
 
     def _snapped(self, failure: Failure, before: float, after: float) -> Failure:
         """The threshold rounded onto a count's grid towards failure, with shifts of part of a step."""

@@ -11,11 +11,11 @@ from torchrel import gaussian
 ALARM = 1e-3  # the p-value below which a mismatch is not put down to chance
 
 
-def unlikely(count: int, n: int, probability: float) -> bool:
+def unlikely(count: int, n: int, probability: float, alarm: float = ALARM) -> bool:
     """Whether a count is too far from its expectation to be chance, and far enough to matter."""
     expected = n * probability
     tail = min(stats.binom.cdf(count, n, probability), stats.binom.sf(count - 1, n, probability))
-    return bool(2 * tail < ALARM) and abs(count - expected) > 0.1 * expected
+    return bool(2 * tail < alarm) and abs(count - expected) > 0.1 * expected
 
 
 @dataclass(frozen=True)

@@ -21,11 +21,12 @@ def blank(*shape: int, dtype: torch.dtype = torch.float64) -> Tensor:
 class Resizable(nn.Module):
     """A module whose tensors take their shapes from the data, and so from a loaded state as well."""
 
+    _data_shaped: tuple[str, ...] = ()
+
     def _load_from_state_dict(self, state_dict: Mapping[str, Any], prefix: str, *args: Any) -> None:
-        for name, tensor in (*self._buffers.items(), *self._parameters.items()):
-            saved = state_dict.get(prefix + name)
-            if tensor is not None and saved is not None and tensor.ndim and not len(tensor):
-                tensor.data = tensor.new_empty(saved.shape)
+        for name in self._data_shaped:
+            if prefix + name in state_dict:
+                getattr(self, name).data = getattr(self, name).new_empty(state_dict[prefix + name].shape)
         super()._load_from_state_dict(state_dict, prefix, *args)
 
 

@@ -22,8 +22,8 @@ class Evidence:
     Attributes:
         failed_runs: How many runs fail.
         expected_failed_runs: How many should, if the emulator is right: the sum of s(x) over the runs.
-        share_beyond_runs: The share of Pf from inputs outside the runs' range, or farther from their
-            centre than any of them.
+        share_beyond_runs: The share of Pf from inputs outside the runs' range, farther from their centre
+            than any of them, or clearly likelier to fail than any of them.
         share_beyond_tails: The share of Pf from conditional probabilities below 1/n, which n runs cannot check.
     """
 
@@ -43,27 +43,28 @@ def _beyond(runs: Tensor, points: Tensor) -> Tensor:
     return far | ((points < runs.amin(0)) | (points > runs.amax(0))).any(1)
 
 
-def weigh(
-    emulator: Emulator, failure: Failure, integral: Integral, confidence: float
-) -> tuple[Evidence, list[str], tuple[float, float]]:
-    """The evidence, its warnings, and factors on Pf that the interval must take in.
+@torch.no_grad()
+def weigh(emulator: Emulator, failure: Failure, integral: Integral) -> tuple[Evidence, list[str], list[str]]:
+    """The evidence, with the warnings of extrapolation and those of misfit.
 
     Args:
         failure: With the threshold at which the continuous law is cut.
         integral: With physical inputs as its points.
     """
-    n, warnings, factors = len(emulator.y), [], (1.0, 1.0)
     s = torch.cat([failure.probability(emulator(rows), failure.threshold) for rows in emulator.x.split(2**16)])
     contributions = (integral.weights * integral.s / integral.value).nan_to_num(0)
-    outside = _beyond(emulator.frame(emulator.x), emulator.frame(integral.points))
+    outside = _beyond(emulator.frame(emulator.x), emulator.frame(integral.points)) | (integral.s > 1.5 * s.max())
     evidence = Evidence(
         failed_runs=int(failure.occurs(emulator.y).sum()),
         expected_failed_runs=float(s.sum()),
         share_beyond_runs=float(contributions[outside].sum()),
-        share_beyond_tails=float(contributions[integral.s < 1 / n].sum()),
+        share_beyond_tails=float(contributions[integral.s < 1 / len(s)].sum()),
     )
-    failed, expected = evidence.failed_runs, evidence.expected_failed_runs
+    return evidence, _extrapolation(emulator, failure, evidence), _misfit(emulator, evidence, s)
 
+
+def _extrapolation(emulator: Emulator, failure: Failure, evidence: Evidence) -> list[str]:
+    warnings = []
     if evidence.share_beyond_runs > _MUCH:
         warnings.append(
             f"Extrapolation: {evidence.share_beyond_runs:.0%} of Pf comes from inputs beyond the runs, where nothing "
@@ -71,34 +72,44 @@ def weigh(
         )
     if evidence.share_beyond_tails > _MUCH:
         warnings.append(
-            f"Extrapolation: {evidence.share_beyond_tails:.0%} of Pf comes from responses rarer than 1 in {n:,} at "
-            "their inputs, so it rests on the assumed shape of the tail. Add runs, and compare emulators."
+            f"Extrapolation: {evidence.share_beyond_tails:.0%} of Pf comes from responses rarer than 1 in "
+            f"{len(emulator.y):,} at their inputs, so it rests on the assumed shape of the tail. Compare emulators."
         )
     if emulator.frame.warp.is_past_knee(failure.threshold):
         warnings.append(
             "Extrapolation: the threshold is near or past the bound that the response transform assumes. If the "
             "response can get there, fit again with transform 'identity'."
         )
-    if not failed and not warnings:
+    if not evidence.failed_runs and not warnings:
         warnings.append("Extrapolation: no run failed, so Pf rests on the emulator's form. Add runs near failure.")
+    return warnings
 
+
+def _misfit(emulator: Emulator, evidence: Evidence, s: Tensor) -> list[str]:
+    n, failed, expected, warnings = len(s), evidence.failed_runs, evidence.expected_failed_runs, []
     if faults := emulator.calibration().faults:
-        warnings.append(
-            f"Poor calibration on held-out runs: {'; '.join(faults)}. The interval may be too narrow. "
-            "Look for outliers, or try another emulator."
-        )
+        warnings.append(f"Poor calibration on held-out runs: {'; '.join(faults)}. Look for outliers.")
     elif fault := _fault_near_failure(emulator.held_out_scores, s * (1 - s)):
-        warnings.append(f"Poor calibration near failure: {fault}. Add runs there, or try another emulator.")
-    if unlikely(failed, n, expected / n):
-        warnings.append(
-            f"Poor calibration at the threshold: {failed:,} runs failed where the emulator expects {expected:,.3g}. "
-            "The interval is widened to match. Try another emulator."
-        )
-        bounds = stats.gamma.ppf([(1 - confidence) / 2, (1 + confidence) / 2], [max(failed, 1e-9), failed + 1]) / max(
-            expected, 1e-300
-        )
-        factors = (float(bounds[0]), float(bounds[1]))
-    return evidence, warnings, factors
+        warnings.append(f"Poor calibration near failure: {fault}. Add runs there.")
+    if unlikely(failed, n, min(expected / n, 1), alarm=0.01):  # the one test that bears directly on Pf
+        warnings.append(f"Poor calibration at the threshold: {failed:,} runs failed, not {expected:,.1f} as expected.")
+    for end in () if emulator.is_count else emulator.y.aminmax():
+        if (count := int((emulator.y == end).sum())) >= max(5, n / 100):
+            warnings.append(
+                f"Clipped response: {count:,} runs give exactly {float(end):g}, which no continuous law fits. "
+                "Give the response before it is clipped."
+            )
+    return warnings
+
+
+def count_interval(pf: float, evidence: Evidence, confidence: float) -> tuple[float, float]:
+    """Pf rescaled by the runs that failed over those expected, with the exact Poisson interval of that count.
+
+    If the runs follow the inputs' law, this is close to the plain Monte Carlo interval.
+    """
+    count, scale = evidence.failed_runs, pf / max(evidence.expected_failed_runs, 1e-300)
+    low = stats.gamma.ppf((1 - confidence) / 2, count) if count else 0.0
+    return float(low * scale), min(float(stats.gamma.ppf((1 + confidence) / 2, count + 1) * scale), 1.0)
 
 
 def _fault_near_failure(scores: Tensor, doubt: Tensor) -> str | None:

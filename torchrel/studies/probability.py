@@ -18,7 +18,7 @@ from torchrel.estimators.expectation import Integral, expectation
 from torchrel.estimators.monte_carlo import binomial_interval
 from torchrel.problem import Failure
 from torchrel.result import Result
-from torchrel.studies.checks import Evidence, weigh
+from torchrel.studies.checks import Evidence, count_interval, weigh
 
 INTEGRATION_COV = 0.005
 _DRAWS, _DRAW_POINTS = 300, 768
@@ -103,12 +103,15 @@ def result_at(
     generator, failure, n = streams.generator(seed, emulator.device), emulator.continuous(asked), len(emulator.y)
     integral = integrate(emulator, failure, generator, integration_cov)
     pf, draws = integral.value, _pf_draws(emulator, failure, integral, generator)
-    evidence, warnings, factors = weigh(emulator, failure, integral, confidence)
+    evidence, extrapolation, misfit = weigh(emulator, failure, integral)
     error = integral.error
     if emulator.inputs.is_table:  # rows that stand for the inputs' law are a sample of it
         error = float(integral.s.std(correction=0)) / math.sqrt(len(integral.s))
     low, high = _interval(pf, draws, error, confidence)
-    low, high = min(low, pf * factors[0]), min(max(high, pf * factors[1]), 1.0)
+    if misfit:
+        counted = count_interval(pf, evidence, confidence)
+        low, high = min(low, counted[0]), max(high, counted[1])
+        misfit[-1] += " The interval is widened to what the count of failed runs allows. Try another emulator."
 
     faults = []
     if not emulator.converged:
@@ -143,7 +146,7 @@ def result_at(
         cov=cov,
         n_evaluations=n,
         converged=not faults,
-        warnings=(*faults, *warnings),
+        warnings=(*faults, *misfit, *extrapolation),
         history=({"n_evaluations": n, "pf": pf, "cov": cov},),
         details=details,
     )

@@ -35,17 +35,18 @@ class Expansion(Resizable):
     family: Tensor
     transform: Tensor
     weight: Tensor
+    _data_shaped = ("coefficients", "recurrence", "trend", "root", "slots", "indices", "trend_indices", "selected")
 
     def __init__(self) -> None:
         super().__init__()
         self.coefficients = nn.Parameter(blank(0))
-        for dtype, lists, scalars in (
-            (torch.float64, ("recurrence", "trend", "root"), ("weight",)),
-            (torch.long, ("slots", "indices", "trend_indices"), ("family", "transform")),
-            (torch.bool, ("selected",), ()),
+        for dtype, names in (
+            (torch.float64, ("recurrence", "trend", "root", "weight")),
+            (torch.long, ("slots", "indices", "trend_indices", "family", "transform")),
+            (torch.bool, ("selected",)),
         ):
-            for name in lists + scalars:
-                self.register_buffer(name, blank(0, dtype=dtype) if name in lists else blank(dtype=dtype))
+            for name in names:
+                self.register_buffer(name, blank(0, dtype=dtype) if name in self._data_shaped else blank(dtype=dtype))
 
     def assign(self, view: View, terms: Sequence[Term], theta: Tensor) -> None:
         """Take these terms. The parameter stays the same object, so an optimizer that holds it stays valid."""

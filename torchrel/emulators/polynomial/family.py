@@ -43,6 +43,11 @@ class Family(ABC):
         """The family to fit to ``n`` runs by default, where plain maximum likelihood has a known fault."""
         return self
 
+    @property
+    def rate_slot(self) -> int | None:
+        """The slot that is minus the log of the spread, if the fit should keep it from collapsing."""
+        return None
+
     @abstractmethod
     def law(self, eta: Tensor) -> Law: ...
 

@@ -31,8 +31,8 @@ def hedge(sample: Sample, fit: Fit, limits: Limits) -> Fit:
         share, variance = _PULL * mean, min(mean + mean * (kept - mean) * chi2, 0.9)
         priors[term] = (0.0, known * (1 / share - 1) + sample.family.prior(term, sample.deviation)[1])
         relief[term], size = known * (1 / share - 1 / variance), size + share
-    # Any guard against overfitting goes by the runs per group of four free coefficients.
-    guarded = replace(sample, family=sample.family.regularised(n / max(1, size / 4)))
+    # Any guard against overfitting goes by the runs per group of eight free coefficients.
+    guarded = replace(sample, family=sample.family.regularised(n / max(1, size / 8)))
     hedged = maximize(guarded, dict.fromkeys(priors, 0.0) | fit.coefficients, priors, 1e-3)
     return replace(
         hedged, hessian=hedged.hessian - fit.theta.new_tensor([relief.get(t, 0) for t in hedged.terms]).diag()

@@ -12,7 +12,8 @@ from torchrel.emulators.polynomial.family import Family, Pilot, Term
 
 NORMAL_SHAPE = 0.135  # the shapes that best mimic a normal law
 _NORMAL_WIDTH = 1.463  # its standard deviation at λ2 = 1
-_REACH = 25.0  # in training, the tails go on along their tangents beyond this logit
+_REACH = 25.0  # for Newton's method, a run beyond this logit is outside the support
+_LOSS_REACH = 14.0  # for other optimizers, the loss goes on linearly beyond this one (a tail of 1e-6)
 
 
 def _exprel_slopes(x: Tensor) -> tuple[Tensor, Tensor]:
@@ -37,6 +38,10 @@ class LambdaFamily(Family):
         """
         return replace(self, guard=math.log(2 * n))
 
+    @property
+    def rate_slot(self) -> int | None:
+        return 1 if self.guard < math.inf else None
+
     def law(self, eta: Tensor) -> GeneralizedLambda:
         location, log_rate, a, b = eta.unbind(-1)  # the clamps act only far outside the runs
         return GeneralizedLambda(location, log_rate.clamp(-200, 200).exp(), a.clamp(-9, 9), b.clamp(-9, 9), False)
@@ -44,13 +49,11 @@ class LambdaFamily(Family):
     def log_likelihood(self, eta: Tensor, y: Tensor) -> Tensor:
         location, log_rate, a, b = eta.unbind(-1)
         w = (y - location) * log_rate.exp()
-        inside = invert(w, a, b, _REACH).abs() < _REACH
+        inside = invert(w, a, b, _LOSS_REACH).abs() < _LOSS_REACH
         exact = self.law(eta).log_prob(torch.where(inside, y, location.detach()))
-        # Past the reach, the density falls with the distance in the law's own units.
-        edge = torch.where(w < 0, -_REACH, _REACH)
-        return torch.where(
-            inside, exact, log_rate + log_density(edge, a, b) - _REACH * (w - quantile(edge, a, b)[0]).abs()
-        )
+        edge = torch.where(w < 0, -_LOSS_REACH, _LOSS_REACH).to(w.dtype)
+        beyond = log_rate + log_density(edge, a, b) - 5 * (w - quantile(edge, a, b)[0]).abs()
+        return torch.where(inside, exact, beyond)
 
     def derivatives(self, eta: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The log density is log λ2 + G(t, a, b) on the constraint S(t, a, b) = w.
@@ -107,7 +110,7 @@ class LambdaFamily(Family):
     def prior(self, term: Term, deviation: float) -> tuple[float, float]:
         slot, index = term
         if slot < 2:
-            return 0.0, 1e-4
+            return 0.0, float(sum(index)) ** 2 if slot and any(index) else 1e-4
         return (0.0, 0.06**-2) if any(index) else (NORMAL_SHAPE, 0.15**-2)
 
     def open_slots(self, used: int) -> dict[int, int | None]:

@@ -1,7 +1,7 @@
 """The likelihood of a set of terms, with its derivatives, and its maximisation."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
 
@@ -11,9 +11,10 @@ from torch import Tensor
 from torchrel.chaos.polynomials import products
 from torchrel.emulators.base import judged
 from torchrel.emulators.polynomial.family import Family, Term
-from torchrel.emulators.polynomial.newton import Newton, Quadratic
+from torchrel.emulators.polynomial.newton import Newton, Quadratic, inverse_root
 
 Priors = Mapping[Term, tuple[float, float]]
+Blocks = Iterable[tuple[Tensor, Tensor]]
 _CACHED_CELLS = 3e7  # beyond this many rows x terms, the basis is rebuilt block by block at each pass
 
 
@@ -75,6 +76,22 @@ def by_slot(theta: Tensor, slots: Tensor, count: int) -> Tensor:
     return theta[..., None] * (slots[:, None] == torch.arange(count, device=slots.device))
 
 
+def _leverage_tilt(sample: Sample, terms: Sequence[Term], priors: Priors, blocks: Callable[[], Blocks]) -> Tensor:
+    """The gradient of Σ h_i log(1 / spread_i), with h the rows' leverages on the location.
+
+    Where the location can pass through a few lone runs, plain maximum likelihood shrinks the spread there
+    to nothing. Subtracting this sum, as restricted maximum likelihood does, takes away the reward.
+    """
+    tilt = sample.y.new_zeros(len(terms))
+    if sample.family.rate_slot is not None:
+        free = torch.tensor([k for k, t in enumerate(terms) if t[0] == 0 and t not in priors], device=tilt.device)
+        root = inverse_root(torch.stack([basis[free] @ basis[free].T for basis, _ in blocks()]).sum(0))
+        for basis, _ in blocks():
+            tilt += basis @ (root.T @ basis[free]).square().sum(0)
+        tilt *= slots_of(terms, tilt.device) == sample.family.rate_slot
+    return tilt
+
+
 def maximize(sample: Sample, start: Mapping[Term, float], priors: Priors | None = None, tolerance: float = 0.3) -> Fit:
     """Fit the coefficients of the terms of ``start``."""
     terms, priors, y = tuple(sorted(start)), priors or {}, sample.y
@@ -86,10 +103,11 @@ def maximize(sample: Sample, start: Mapping[Term, float], priors: Priors | None 
     centre, precision = y.new_tensor([priors.get(t) or sample.family.prior(t, sample.deviation) for t in terms]).T
     edges = [0, *accumulate(torch.bincount(slots).tolist())]
     cached = list(sample.blocks(terms)) if len(y) * len(terms) <= _CACHED_CELLS else None
+    tilt = _leverage_tilt(sample, terms, priors, lambda: cached or sample.blocks(terms))
 
     def closure() -> Quadratic:
         matrix, pull = by_slot(theta, slots, count), precision * (theta - centre)
-        loss, gradient, hessian = pull @ (theta - centre) / 2, pull, precision.diag()
+        loss, gradient, hessian = pull @ (theta - centre) / 2 + tilt @ theta, pull + tilt, precision.diag()
         for basis, rows in cached or sample.blocks(terms):
             value, first, second = sample.family.derivatives(basis.T @ matrix, rows)
             loss, gradient = loss - value.sum(), gradient - (basis @ first.T).gather(1, slots[:, None])[:, 0]
@@ -105,7 +123,7 @@ def maximize(sample: Sample, start: Mapping[Term, float], priors: Priors | None 
             break
         start = sample.family.safer(dict(start))
         theta.copy_(y.new_tensor([start[term] for term in terms]))
-    penalty = float(precision @ (theta - centre) ** 2) / 2
+    penalty = float(precision @ (theta - centre) ** 2 / 2 + tilt @ theta)
     return Fit(sample.family, terms, theta, priors, penalty - end.loss, end.hessian, optimizer.promised)
 
 

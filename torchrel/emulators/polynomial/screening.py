@@ -77,7 +77,8 @@ def fixed_warps(y: Tensor, span: Tensor, asked: Transform) -> dict[Transform, tu
     one_sign = y.min().sign() == y.max().sign() and y.abs().min() > 1e-13 * y.abs().mean()
     if one_sign and (asked != "auto" or span[0].sign() == span[1].sign()):
         bend = float(y.std() / y.mean())
-        found |= {"log": (bend, 0.0), "sqrt": (bend, 0.5)}
+        if abs(bend) > 0.01 or asked != "auto":  # otherwise both are as good as straight over the runs
+            found |= {"log": (bend, 0.0), "sqrt": (bend, 0.5)}
     elif asked in ("log", "sqrt"):
         raise InputError(f"transform {asked!r} needs a response of one sign, without zeros; use shifted_log or auto")
     return {name: value for name, value in found.items() if asked in ("auto", name)}

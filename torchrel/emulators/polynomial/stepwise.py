@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrel.chaos.truncation import Index, norm, predecessors, successors
+from torchrel.chaos.truncation import Index, norm, predecessors, successors, truncated
 from torchrel.emulators.polynomial.family import Term
 from torchrel.emulators.polynomial.likelihood import Fit, Sample, by_slot, maximize, slots_of
 from torchrel.emulators.polynomial.newton import inverse_root
@@ -66,6 +66,8 @@ def neighbours(sample: Sample, terms: Sequence[Term], limits: Limits, far: bool)
         near = {zero, *successors(own), *predecessors(own)}
         if far:
             near |= {(*i[:j], k + 2, *i[j + 1 :]) for i in own for j, k in enumerate(i) if k == sum(i)}
+        if far and slot == 0:  # a product of two inputs can matter although neither does alone
+            near |= set(truncated(limits.caps[:-1], 2, 1.0, 1000) or ())
         # The trend enters by its own powers alone, and the location holds the first of them already.
         first = 1 + (slot == 0)
         last = max((index[-1] for where, index in terms if where == slot), default=-2)
