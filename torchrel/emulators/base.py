@@ -116,21 +116,14 @@ class Emulator(Resizable):
         generator, step = streams.generator(seed, x.device), runs.lattice_step(y)
         # Spread over its cell, a count has a density whose integral up to the cell's edge is its own cdf.
         spread = y + step * (streams.uniform((len(y),), generator) - 0.5)
-        # The outer edge of the last cell is an artefact, which a transform must not bend towards.
-        ends = [float(y.min()) - 1.5 * step, float(y.max()) + 1.5 * step, *([] if possible is None else [possible])]
-        span = y.new_tensor([min(ends), max(ends)])
         with torch.no_grad():
-            self._held_out, converged = self._learn(x, spread, span, generator)
+            self._held_out, converged = self._learn(x, spread, runs.Span.of(y, step, possible), generator)
         self.x, self.y, self._step = x, y, y.new_tensor(step)
         self._converged = torch.tensor(converged, device=x.device)
         return self
 
-    def _learn(self, x: Tensor, y: Tensor, span: Tensor, generator: torch.Generator) -> tuple[Tensor, bool]:
-        """Fit the parameters. Returns :func:`judged` for held-out runs, and whether the optimizer settled.
-
-        Args:
-            span: The least and the greatest response that must stay possible.
-        """
+    def _learn(self, x: Tensor, y: Tensor, span: runs.Span, generator: torch.Generator) -> tuple[Tensor, bool]:
+        """Fit the parameters. Returns :func:`judged` for held-out runs, and whether the optimizer settled."""
         self._prepare(x, y)
         converged = self._train(x, y)
         held_out, refits = y.new_empty(2, len(y)), []

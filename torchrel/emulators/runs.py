@@ -1,7 +1,7 @@
 """The runs that an emulator learns from: their checks, their folds, and responses that are counts."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -69,6 +69,20 @@ def lattice_step(y: Tensor) -> float:
     step = float(values[-1] - values[0]) / round(cells)
     places = (values - values[0]) / step
     return step if (places - places.round()).abs().max() < 1e-4 else 0.0
+
+
+class Span(NamedTuple):
+    """The responses that must stay possible, and where a logarithm or a root of the response has its pole."""
+
+    low: float
+    high: float
+    pole: float
+
+    @classmethod
+    def of(cls, y: Tensor, step: float = 0.0, possible: float | None = None) -> "Span":
+        """A count gets log(y + 1), and room beyond its last cell, whose edge is an artefact."""
+        ends = [float(y.min()) - 0.9 * step, float(y.max()) + 0.9 * step, *([] if possible is None else [possible])]
+        return cls(min(ends), max(ends), -step if y.min() >= 0 else step)
 
 
 def folds(n: int, generator: torch.Generator) -> list[tuple[Tensor, Tensor]]:

@@ -67,7 +67,7 @@ class PolynomialEmulator(Emulator):
         return self._family(self.expansion).log_likelihood(eta, warp(y)) + warp.log_slope(y)
 
     def _frames(
-        self, x: Tensor, y: Tensor, span: Tensor, generator: torch.Generator
+        self, x: Tensor, y: Tensor, span: runs.Span, generator: torch.Generator
     ) -> tuple[list[Proposal], Callable[[Proposal], View]]:
         """The screened frames, best first, and how to view the runs in one."""
         options, published = self.options, self.options["procedure"] == "published"
@@ -82,7 +82,7 @@ class PolynomialEmulator(Emulator):
     def _prepare(self, x: Tensor, y: Tensor) -> None:
         """For a training loop of the user's own: the best screened frame, with the pilot's terms."""
         with torch.no_grad():
-            frames, view_of = self._frames(x, y, torch.stack(y.aminmax()), streams.generator(0, x.device))
+            frames, view_of = self._frames(x, y, runs.Span.of(y), streams.generator(0, x.device))
             view = view_of(frames[0])
             start = self._allowed()[0].start(pilot(view.table(FIRST_ROWS), view.y[:FIRST_ROWS], view.limits))
         self.frame = view.proposal.frame
@@ -99,7 +99,7 @@ class PolynomialEmulator(Emulator):
 
     @torch.inference_mode()  # a fit is thousands of small operations, and this makes each cheaper
     def _search(
-        self, x: Tensor, y: Tensor, span: Tensor, generator: torch.Generator
+        self, x: Tensor, y: Tensor, span: runs.Span, generator: torch.Generator
     ) -> tuple[list[Candidate], list[Fit], Tensor]:
         """The best candidate and its rivals, the final fit of each, and the best one's held-out runs."""
         order = streams.permutation(len(y), generator)
@@ -123,7 +123,7 @@ class PolynomialEmulator(Emulator):
             torch.stack([scores, log_density + chosen[0].view.log_slope])[:, order.argsort()],
         )
 
-    def _learn(self, x: Tensor, y: Tensor, span: Tensor, generator: torch.Generator) -> tuple[Tensor, bool]:
+    def _learn(self, x: Tensor, y: Tensor, span: runs.Span, generator: torch.Generator) -> tuple[Tensor, bool]:
         chosen, final, judged = self._search(x, y, span, generator)
         self.frame, *frames = (candidate.view.proposal.frame.clone() for candidate in chosen)
         self.rivals = nn.ModuleList(map(_Rival, frames))

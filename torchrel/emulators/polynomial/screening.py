@@ -16,6 +16,7 @@ from torchrel.chaos.truncation import Index, norm, truncated
 from torchrel.distributions.warp import Warp
 from torchrel.emulators.frame import Coordinate, Frame
 from torchrel.emulators.polynomial.stepwise import penalty
+from torchrel.emulators.runs import Span
 from torchrel.errors import InputError
 from torchrel.inputs.closed_form import Lognormal, Normal
 from torchrel.inputs.discrete import Empirical
@@ -65,17 +66,18 @@ def coordinate_sets(inputs: Inputs, x: Tensor, asked: Coordinates) -> list[tuple
     return list(dict.fromkeys(sets.values())) if asked == "auto" else [sets[asked]]
 
 
-def _shifted(y: Tensor, span: Tensor, distances: list[float]) -> list[tuple[float, float]]:
+def _shifted(y: Tensor, span: Span, distances: list[float]) -> list[tuple[float, float]]:
     """Bend and power for poles at these distances beyond the span, in standard deviations; negative is above."""
-    low, high = ((span - y.mean()) / y.std()).tolist()
+    low, high = ((y.new_tensor([span.low, span.high]) - y.mean()) / y.std()).tolist()
     return [(1 / (distance - (low if distance > 0 else high)), 0.0) for distance in distances]
 
 
-def fixed_warps(y: Tensor, span: Tensor, asked: Transform) -> dict[Transform, tuple[float, float]]:
+def fixed_warps(y: Tensor, span: Span, asked: Transform) -> dict[Transform, tuple[float, float]]:
     """Bend and power of the transforms that have no free parameter and exist for these runs."""
     found: dict[Transform, tuple[float, float]] = {"identity": (0.0, 0.0)}
+    y = y - span.pole
     one_sign = y.min().sign() == y.max().sign() and y.abs().min() > 1e-13 * y.abs().mean()
-    if one_sign and (asked != "auto" or span[0].sign() == span[1].sign()):
+    if one_sign and (asked != "auto" or not span.low <= span.pole <= span.high):
         bend = float(y.std() / y.mean())
         if abs(bend) > 0.01 or asked != "auto":  # otherwise both are as good as straight over the runs
             found |= {"log": (bend, 0.0), "sqrt": (bend, 0.5)}
@@ -111,7 +113,8 @@ class _Gaussian:
     bases: tuple[Tensor, ...]
     costs: tuple[Tensor, ...]
 
-    def scores(self, y: Tensor, warp: Warp) -> Tensor:
+    def scores(self, y: Tensor, warp: Warp) -> tuple[Tensor, Tensor]:
+        """The penalised log-likelihood of each transform, and roughly what fitting its skew could add."""
         (mean, spread), t, n = self.bases, warp(y), len(y)
         inflation = n / max(n - mean.shape[1], 1)
         squares = (t - t @ mean @ mean.T).square() * inflation + 1e-12
@@ -131,7 +134,9 @@ class _Gaussian:
         gains = (effects[..., 0].square() / 2, (log_variance @ spread).square() / 4)
         for gain, cost in zip(gains, self.costs, strict=True):
             total = total - torch.minimum(gain, cost)[:, 1:].sum(1)
-        return total.nan_to_num(-math.inf)
+        residuals = (t - fitted) * (-log_variance / 2).exp()
+        skew = residuals.pow(3).mean(1) / residuals.square().mean(1) ** 1.5
+        return total.nan_to_num(-math.inf), n * (skew.square() / 6).nan_to_num(0).clamp(max=0.4)
 
 
 @dataclass(frozen=True)
@@ -141,18 +146,19 @@ class _Option:
     bend: float
     power: float
     score: float
+    skew_gain: float
 
 
 def _screened(
-    model: _Gaussian, y: Tensor, span: Tensor, rows: int, kinds: tuple[Coordinate, ...], asked: Transform
+    model: _Gaussian, y: Tensor, span: Span, rows: int, kinds: tuple[Coordinate, ...], asked: Transform
 ) -> list[_Option]:
     """Every transform in one choice of coordinates."""
 
     def scored(names: list[Transform], pairs: list[tuple[float, float]]) -> list[_Option]:
-        values = model.scores(y[:rows], Warp.fitted(y, *y.new_tensor(pairs).T[..., None])).tolist()
+        values = torch.stack(model.scores(y[:rows], Warp.fitted(y, *y.new_tensor(pairs).T[..., None])), 1).tolist()
         return [
-            _Option(kinds, name, *pair, value - _cost(name, len(y)))
-            for name, pair, value in zip(names, pairs, values, strict=True)
+            _Option(kinds, name, *pair, value - _cost(name, len(y)), gain)
+            for name, pair, (value, gain) in zip(names, pairs, values, strict=True)
         ]
 
     fixed = fixed_warps(y, span, asked)
@@ -174,31 +180,27 @@ def _cost(transform: Transform, n: int) -> float:
     return {"sqrt": 1.0, "shifted_log": 1 + math.log(n) / 2}.get(transform, 0.0)
 
 
-def _allowance(transform: Transform, rows: int) -> float:
-    """What a transform may lose in the screen that a full fit would win back.
+def _deficit(option: _Option, best: _Option, rows: int) -> float:
+    """How far an option trails the best, less what a full fit could win back.
 
-    A Gaussian screen credits a transform for removing skew that the full law could have fitted as it
-    is, so the untransformed response is given more room. A shifted logarithm is given less: it has paid
-    for a parameter with which it can copy the logarithm or the identity.
+    A Gaussian screen credits a transform for removing skew that the full law could have fitted as it is.
+    A shifted logarithm gets less room: its parameter lets it copy the logarithm or the identity.
     """
-    return {"identity": 0.04 * rows, "shifted_log": -4.0}.get(transform, 0.004 * rows)
+    room = -4.0 if option.transform == "shifted_log" != best.transform else 0.004 * rows
+    return best.score - option.score - room - max(option.skew_gain - best.skew_gain, 0)
 
 
 def proposals(
     inputs: Inputs,
     x: Tensor,
     y: Tensor,
-    span: Tensor,
+    span: Span,
     rows: int,
     coordinates: Coordinates,
     transform: Transform,
     degree: int,
 ) -> list[Proposal]:
-    """The frames worth a full fit, best first, judged on the first ``rows`` runs.
-
-    Args:
-        span: The least and the greatest response that must stay on the regular side of a transform's pole.
-    """
+    """The frames worth a full fit, best first, judged on the first ``rows`` runs."""
     plain, rows, found = Warp.fitted(y), min(rows, len(y)), []
     # The spread is modelled on ranks for all frames alike, so that a frame is judged by its mean.
     ranks = torch.stack([Empirical(column).to_normal(column) for column in x[:rows].T], 1)
@@ -213,7 +215,7 @@ def proposals(
     kept: list[Proposal] = []
     for option in found:
         repeat = any(option.transform == proposal.transform for proposal in kept)
-        deficit = found[0].score - option.score - (0.004 * rows if repeat else _allowance(option.transform, rows))
+        deficit = _deficit(option, found[0], rows)
         if not kept or (deficit < 30 and (not repeat or option.transform == found[0].transform)):
             frame = Frame.fitted(
                 inputs, x, Warp.fitted(y, *y.new_tensor([option.bend, option.power])), option.coordinates
