@@ -1,5 +1,7 @@
 import json
 import math
+import shutil
+from pathlib import Path
 
 import pytest
 import safetensors.torch
@@ -120,6 +122,18 @@ def test_another_study_or_a_foreign_folder_is_refused(tmp_path):
         tr.run(STUDY, out=tmp_path)
 
 
+def test_a_key_removed_from_a_built_in_case_stays_removed(tmp_path):
+    overrides = ["inputs.L=null", "model.latent.L={dist: normal, mean: 5, std: 0.5}", "method={name: mcs, n: 1000}"]
+    result = tr.run({"problem": "beam"}, overrides, out=tmp_path)
+    assert tr.run(tmp_path / "config.yaml") == result
+
+
+def test_a_study_refused_before_any_run_can_be_corrected_in_place(tmp_path):
+    with pytest.raises(tr.InputError, match="too few"):
+        tr.run(STUDY, ["method.n=5"], out=tmp_path)
+    assert tr.run(STUDY, out=tmp_path).n_evaluations == 40
+
+
 def test_a_changed_table_is_another_study(tmp_path):
     table = tmp_path / "runs.csv"
     table.write_text("x,y\n" + "".join(f"{x},{y}\n" for x, y in zip(*line(40), strict=True)))
@@ -138,3 +152,14 @@ def test_runs_before_a_failure_stay_on_disk(tmp_path, fault, kept):
     assert len(journal(tmp_path / "journal.jsonl")) == kept
     assert tr.run(STUDY, out=tmp_path).n_evaluations == 40
     assert len(journal(tmp_path / "journal.failed-1.jsonl")) == kept
+
+
+@pytest.mark.parametrize("folder", sorted((Path(__file__).parent / "stored").iterdir()), ids=lambda path: path.name)
+def test_folders_of_every_released_format_open_whole(folder, tmp_path):
+    stored, emulator = json.loads((folder / "result.json").read_text()), tr.load(folder)
+    result = tr.failure_probability(emulator, **yaml.safe_load((folder / "config.yaml").read_text())["failure"], seed=0)
+    assert result.pf == pytest.approx(stored["pf"], rel=0.02)
+    assert result.ci == pytest.approx(stored["ci"], rel=0.3)
+    assert result.details.choices == stored["details"]["choices"]
+    copy = shutil.copytree(folder, tmp_path / "copy")
+    assert tr.run(copy / "config.yaml", out=copy).details.emulator.y.tolist() == emulator.y.tolist()

@@ -15,7 +15,7 @@ def __getattr__(name: str) -> Any:
     if name == "__all__" or (not name.startswith("_") and find_spec(f"{__name__}.{name}") is None):
         public = import_module("torchrel._public")
         if name == "__all__" or name in public.__all__:
-            return getattr(public, name)
+            return globals().setdefault(name, getattr(public, name))
     raise AttributeError(f"module 'torchrel' has no attribute {name!r}")
 
 

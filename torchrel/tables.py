@@ -37,8 +37,43 @@ def _header(line: str, wanted: Sequence[str]) -> tuple[str, list[str]]:
         ]
         for separator in ",;\t| "
     }
-    best = max(splits, key=lambda s: (len(set(wanted) & set(splits[s])), s != " " and len(splits[s])))
+    folded = set(map(str.casefold, wanted))
+    best = max(splits, key=lambda s: (len(folded & set(map(str.casefold, splits[s]))), s != " " and len(splits[s])))
     return best, splits[best]
+
+
+def _position(name: str, names: list[str], wanted: Sequence[str]) -> int | None:
+    """Where a column is: by its exact name, or else in any letter case, unless case tells wanted names apart."""
+    found = [k for k, other in enumerate(names) if other == name]
+    if not found and sum(other.casefold() == name.casefold() for other in set(wanted)) == 1:
+        found = [k for k, other in enumerate(names) if other.casefold() == name.casefold()]
+    if len(found) > 1:
+        raise InputError(f"two columns are called {name!r}; rename one")
+    return found[0] if found else None
+
+
+def _cells(text: str, separator: str, skipped: int, width: int) -> pd.DataFrame:
+    """The rows below the header, indexed by their line numbers. An empty line is no row."""
+    try:
+        # A row longer than the header would shift or lose cells, and pandas only warns of it.
+        with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
+            frame = pd.read_csv(
+                io.BytesIO(text.encode()),
+                sep=r"\s+" if separator == " " else separator,
+                skiprows=skipped + 1,
+                names=range(width),
+                index_col=False,
+                skip_blank_lines=False,
+                keep_default_na=False,  # "NaN" stays text, so that a row of them is refused, not taken for empty
+                na_values=[""],
+                skipinitialspace=True,
+                low_memory=False,
+            )
+    except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
+        reason = " ".join(str(error).split())
+        raise InputError(f"the rows do not match the header's {width} columns; repair them ({reason})") from None
+    frame.index += skipped + 2
+    return frame[frame.notna().any(axis=1)]
 
 
 def read_columns(path: Path, wanted: Sequence[str], optional: Sequence[str] = ()) -> dict[str, np.ndarray]:
@@ -49,41 +84,25 @@ def read_columns(path: Path, wanted: Sequence[str], optional: Sequence[str] = ()
         line, _, body = text[skipped:].partition("\n")
         if not body:
             raise InputError("the file has no rows below its header line; add the runs")
-        try:
-            separator, names = _header(line, wanted)
-        except csv.Error:
-            raise InputError("the first line is not a header; put the column names there") from None
-        wanted = [name for name in wanted if name in names or name not in optional]
+        separator, names = _header(line[:100_000], wanted)
+        positions = {name: _position(name, names, wanted) for name in wanted}
         for name in wanted:
-            if name not in names:
+            if positions[name] is None and name not in optional:
+                if all(other in body[:10_000] for other in wanted if other not in optional):
+                    raise InputError("the first line must name the columns; remove the lines above the header")
                 raise unknown("column", name, names)
-            if names.count(name) > 1:
-                raise InputError(f"two columns are called {name!r}; rename one")
-        try:
-            # A row longer than the header would shift or lose cells, and pandas only warns of it.
-            with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
-                frame = pd.read_csv(
-                    io.BytesIO(text.encode()),
-                    sep=r"\s+" if separator == " " else separator,
-                    skiprows=skipped + 1,
-                    names=range(len(names)),
-                    index_col=False,
-                    skip_blank_lines=False,
-                    keep_default_na=False,
-                    na_values=[""],
-                    skipinitialspace=True,
-                    low_memory=False,
-                )
-        except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
-            reason = " ".join(str(error).split())
-            raise InputError(
-                f"the rows do not match the header's {len(names)} columns; repair them ({reason})"
-            ) from None
-        frame = frame[frame.notna().any(axis=1)]  # an empty line is no run; "NaN" stays text, and is refused
-        return {name: _numbers(frame[names.index(name)], name, skipped + 2) for name in wanted}
+        frame = _cells(text, separator, skipped, len(names))
+        columns = {name: _numbers(frame[k], name) for name, k in positions.items() if k is not None}
+        if len(frame) > 5 and all(_ends_in_total(column) for column in columns.values()):
+            raise InputError(f"line {frame.index[-1]} is the sum of the rows above it, not a run; remove it")
+        return columns
 
 
-def _numbers(cells: pd.Series, name: str, first_line: int) -> np.ndarray:
+def _ends_in_total(column: np.ndarray) -> bool:
+    return bool(column[-1] != 0 and abs(column[:-1].sum() - column[-1]) <= 1e-3 * abs(column[-1]))
+
+
+def _numbers(cells: pd.Series, name: str) -> np.ndarray:
     values = pd.to_numeric(cells if cells.dtype.kind in "iuf" else cells.astype(str), errors="coerce").to_numpy(
         dtype=np.float64
     )
@@ -93,7 +112,7 @@ def _numbers(cells: pd.Series, name: str, first_line: int) -> np.ndarray:
         found = "is empty" if pd.isna(cell) else f"holds {str(cell)!r}"
         remedy = "write numbers with a decimal point and no separators" if "," in str(cell) else "repair or remove them"
         raise InputError(
-            f"column {name!r} {found} on line {cells.index[bad[0]] + first_line} "
+            f"column {name!r} {found} on line {cells.index[bad[0]]} "
             f"({len(bad)} of {len(values)} rows are not finite numbers); {remedy}"
         )
     return values

@@ -81,6 +81,8 @@ def _with_overrides(config: dict[str, Any], overrides: Sequence[str]) -> dict[st
             raise unknown("problem", problem, CASES)
         case = copy.deepcopy(CASES[problem.casefold()])
         del case["exact_pf"]
+    if config.pop("provenance", None) is not None and "problem" not in layer:
+        case = {}  # a run folder's config is already written out, and may lack keys on purpose
     return merged(merged(case, config), layer)
 
 
@@ -98,7 +100,6 @@ def read(source: Path | Mapping[str, Any] | None, overrides: Sequence[str] = ())
     else:
         config = _plain(source or {})
     config = _with_overrides(config, overrides)
-    config.pop("provenance", None)  # a run folder's config can be run again as it is
     if isinstance(config.get("model"), dict) and isinstance(config["model"].get("table"), str):
         config["model"]["table"] = str(Path(config["model"]["table"]).expanduser().resolve())
     return config, folder
