@@ -41,7 +41,7 @@ def _stdout_to_stderr() -> Iterator[None]:
 def run(
     arguments: Annotated[
         list[str] | None,
-        typer.Argument(metavar="[CONFIG] [KEY=VALUE]...", help="A YAML config, then overrides such as method.n=500."),
+        typer.Argument(metavar="CONFIG|KEY=VALUE", help="A YAML config, then overrides such as method.n=500."),
     ] = None,
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Write a run folder, or resume one.")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print only the result, as JSON.")] = False,

@@ -123,7 +123,8 @@ def adaptive_lars(
         caps: The highest degree along each input.
     """
     limit = max(len(caps) + 1, min(max_candidates, int(_MAX_CELLS / len(y))))
-    best, tried, enough = None, set(), math.inf
+    tried: set[tuple[Index, ...]] = set()
+    best, enough = None, math.inf
     for degree in degrees:
         if max(map(len, tried), default=0) >= enough:
             break
