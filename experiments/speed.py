@@ -37,7 +37,7 @@ def held_out(log_density):
     return np.maximum(log_density, np.median(log_density) - 30).mean()
 
 
-def fits(seeds=5):
+def fits(seeds=4):
     rows = []
     for name, degrees in DEGREES.items():
         problem = tr.benchmark(name)

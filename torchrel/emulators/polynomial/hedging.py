@@ -6,7 +6,7 @@ from dataclasses import replace
 from torchrel.emulators.polynomial.likelihood import Fit, Sample, maximize
 from torchrel.emulators.polynomial.stepwise import Limits, neighbours, penalty, richness, score_test
 
-_PULL = 0.3  # how much of a left-out term's posterior mean the fit takes; more raised the error in Pf
+_PULL = 0.2  # how much of a left-out term's posterior mean the fit takes; more raised the error in Pf
 
 
 def hedge(sample: Sample, fit: Fit, limits: Limits) -> Fit:

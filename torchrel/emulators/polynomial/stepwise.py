@@ -39,13 +39,12 @@ def penalty(term: Term, n: int) -> float:
     degree, involved = sum(index), sum(k > 0 for k in index)
     if slot == 0 and degree + trend <= 1:
         return 1 + math.log(len(index)) / 4
+    if not degree + trend:
+        return math.log(n) / 2
     # The terms of this degree in this many inputs; half the logarithm suffices for the first degree.
     crowd = math.log(math.comb(len(index), involved) * math.comb(degree - 1, involved - 1)) if degree else 0.0
-    return (
-        math.log(n) / 2
-        + (crowd / 2 if degree == 1 else crowd)
-        + max(involved, 1) * math.log(max(degree + trend + (slot > 0) - 1, 1))
-    )
+    height = max(involved, 1) * math.log(degree + trend - (slot == 0))
+    return 1 + math.log(n) / 2 + (crowd / 2 if degree == 1 else crowd) + height
 
 
 def score(fit: Fit, n: int) -> float:
@@ -70,7 +69,7 @@ def neighbours(sample: Sample, terms: Sequence[Term], limits: Limits, far: bool)
             near |= set(truncated(limits.caps[:-1], 2, 1.0, 1000) or ())
         # The trend enters by its own powers alone, and the location holds the first of them already.
         first = 1 + (slot == 0)
-        last = max((index[-1] for where, index in terms if where == slot), default=-2)
+        last = max((index[-1] for where, index in terms if where == slot), default=0)
         powers = range(first, max(last + 1, first) + 1 + (far or slot == 0)) if own else ()
         indices = [(*index, 0) for index in near] + [(*zero, power) for power in powers]
         found |= {(slot, index) for index in indices if limits.allow(index, degree)}
