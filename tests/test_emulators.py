@@ -76,6 +76,23 @@ def test_data_frames_give_the_same_fit_and_no_global_state_is_used(kind, fitted)
     assert torch.equal(state, torch.get_rng_state())
 
 
+def test_draws_outlive_a_refit(kind):
+    emulator = kind(UNIT).fit(*line(100))
+    models = emulator.draw(10, seed=0)
+    before = models(GRID).mean
+    emulator.fit(line(200)[0], np.sin(9 * line(200)[0]) + line(200)[1])
+    assert torch.equal(models(GRID).mean, before)
+
+
+def test_training_steps_back_from_parameters_that_a_law_refuses():
+    class Raw(Linear):
+        def conditional(self, z):
+            mean, spread = self.layer(z).unbind(-1)
+            return torch.distributions.Normal(mean, 1 + spread)  # raises once the scale is negative
+
+    assert_learned_the_line(Raw(UNIT).fit(*line(1000)), 1000)
+
+
 def test_s_is_differentiable_in_the_inputs(fitted):
     assert torch.autograd.gradcheck(lambda x: fitted.conditional_pf(x, above=2.2), tensor(GRID).requires_grad_())
     assert torch.autograd.gradcheck(lambda x: fitted(x).icdf(0.9), tensor(GRID).requires_grad_())

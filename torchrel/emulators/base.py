@@ -145,10 +145,18 @@ class Emulator(Resizable):
         if not any(parameter.requires_grad for parameter in self.parameters()):
             raise InputError(f"{type(self).__name__} has no parameters to train; give it an nn.Parameter or a layer")
         optimizer = torch.optim.LBFGS(self.parameters(), max_iter=20, history_size=20, line_search_fn="strong_wolfe")
+        wall = self.loss(x, y).detach() + 1e3  # a loss that makes the line search turn back
+        if not wall.isfinite():
+            raise InputError(f"the initial loss of {type(self).__name__} is not finite; start it from a wider law")
 
         def closure() -> Any:
             optimizer.zero_grad()
-            loss = self.loss(x, y)
+            try:
+                loss = self.loss(x, y)
+            except ValueError:  # a trial step left the parameters that torch's distributions accept
+                return wall
+            if not loss.isfinite():
+                return wall
             loss.backward()
             return loss.detach()
 
@@ -159,13 +167,13 @@ class Emulator(Resizable):
         optimizer.zero_grad()
         return gain < 1
 
-    def require_design(self, points: int, replications: int) -> None:
+    def _require_design(self, points: int, replications: int) -> None:
         """Refuse a design that this emulator cannot learn from, before any run is paid for."""
         runs.require_enough(points * replications, self.inputs)
         if points < 2:
             raise InputError("one design point shows no effect of the inputs; raise n")
 
-    def require_fitted(self) -> None:
+    def _require_fitted(self) -> None:
         if not len(self.y):
             raise InputError(f"this {type(self).__name__} is not fitted; call fit(x, y) first")
 
@@ -186,7 +194,7 @@ class Emulator(Resizable):
         Returns:
             A function from points (m, d) to laws of batch shape (n, m), the same models at every call.
         """
-        self.require_fitted()
+        self._require_fitted()
         return self._draw(n, streams.generator(seed, self.device))
 
     def _draw(self, n: int, generator: torch.Generator) -> Models:
@@ -202,11 +210,6 @@ class Emulator(Resizable):
 
         return models
 
-    @property
-    def is_count(self) -> bool:
-        """Whether the response keeps to a grid of equal steps."""
-        return bool(self._step > 0)
-
     def _snapped(self, failure: Failure, before: float, after: float) -> Failure:
         """The threshold rounded onto a count's grid towards failure, with shifts of part of a step."""
         step = failure.sign * float(self._step)
@@ -215,30 +218,30 @@ class Emulator(Resizable):
         origin = float(self.y[0])
         return Failure(failure.side, origin + step * (math.floor((failure.threshold - origin) / step + before) + after))
 
-    def continuous(self, failure: Failure) -> Failure:
+    def _continuous(self, failure: Failure) -> Failure:
         """The same event in the continuous law: for a count, cut at the edge of the last cell that fails."""
         return self._snapped(failure, 1e-4, 0.5)
 
-    def discrete(self, failure: Failure) -> Failure:
-        """The inverse of :meth:`continuous`: for a count, the last one whose whole cell fails."""
+    def _discrete(self, failure: Failure) -> Failure:
+        """The inverse of :meth:`_continuous`: for a count, the last one whose whole cell fails."""
         return self._snapped(failure, -0.5, 0.0)
 
     def conditional_pf(self, x: Any, *, below: float | None = None, above: float | None = None) -> Tensor:
         """s(x), the probability that a run at each point fails. The threshold itself fails."""
-        failure = self.continuous(Failure.of(below, above))
+        failure = self._continuous(Failure.of(below, above))
         return failure.probability(self(x), failure.threshold)
 
     @property
     def held_out_scores(self) -> Tensor:
         """Φ⁻¹(F(y | x)) for each run, under a fit without it. They are standard normal if the fit is right."""
-        self.require_fitted()
+        self._require_fitted()
         return self._held_out[0]
 
     @torch.no_grad()
     def calibration(self, x: Any = None, y: Any = None) -> Calibration:
         """Diagnostics on new runs; without any, on the fitted runs, each held out by cross-validation."""
         if x is None and y is None:
-            self.require_fitted()
+            self._require_fitted()
             return Calibration.of(*self._held_out)
         x, y = runs.paired(self.inputs, x, y, self.device)
         runs.require_complete(self.inputs, x, y)

@@ -22,7 +22,7 @@ FORMAT = 1
 def save(emulator: Emulator, path: Path) -> None:
     """Write an emulator, with its inputs' law and the runs that it was fitted to, to one file."""
     if not emulator.frame.is_set:
-        emulator.require_fitted()
+        emulator._require_fitted()
     name = next((name for name, known in EMULATORS.items() if type(emulator) is known), None)
     header = {
         "format": FORMAT,

@@ -93,8 +93,9 @@ def _misfit(emulator: Emulator, evidence: Evidence, s: Tensor) -> list[str]:
         warnings.append(f"Poor calibration near failure: {fault}. Add runs there.")
     if unlikely(failed, n, min(expected / n, 1), alarm=0.01):  # the one test that bears directly on Pf
         warnings.append(f"Poor calibration at the threshold: {failed:,} runs failed, not {expected:,.1f} as expected.")
-    for end in () if emulator.is_count else emulator.y.aminmax():
-        if (count := int((emulator.y == end).sum())) >= max(5, n / 100):
+    values, counts = emulator.y.unique(return_counts=True)
+    for end, count, beside in ((values[0], int(counts[0]), counts[1:4]), (values[-1], int(counts[-1]), counts[-4:-1])):
+        if count >= max(5, n / 100, 5 * int(beside.max())):  # the neighbours of a plain count are as crowded
             warnings.append(
                 f"Clipped response: {count:,} runs give exactly {float(end):g}, which no continuous law fits. "
                 "Give the response before it is clipped."

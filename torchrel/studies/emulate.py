@@ -10,7 +10,7 @@ from torchrel.arguments import Count, Device, Natural, Probability, checked, res
 from torchrel.emulators import runs
 from torchrel.emulators.base import Emulator
 from torchrel.emulators.polynomial.spce import SPCE
-from torchrel.errors import InputError, TorchrelError
+from torchrel.errors import InputError
 from torchrel.inputs.designs import Design
 from torchrel.problem import Problem
 from torchrel.result import Result
@@ -71,7 +71,7 @@ def emulate(
     if isinstance(model, Simulator):
         if n is None:
             raise InputError("n is missing; say how many simulator runs to spend, such as n=1000")
-        emulator.require_design(n, replications)
+        emulator._require_design(n, replications)
         x = inputs.sample(n, design=design or "lhs", seed=generator).repeat_interleave(replications, 0)
         # The simulator has a stream of its own, so runs replayed from a journal leave the rest unchanged.
         y = validated(model(x, streams.generator(streams.spawn(generator), x.device)).detach(), x, inputs.names)
@@ -86,7 +86,7 @@ def emulate(
         result = result_at(emulator, failure, confidence, common)
         curve = thresholds and exceedance_curve(emulator, thresholds, side=side, confidence=confidence, seed=common)
         level = target_pf and failure_level(emulator, target_pf, side=side, confidence=confidence, seed=common)
-    except TorchrelError as error:
-        error.runs = (x, y)
+    except Exception as error:  # whatever went wrong, the runs are paid for
+        vars(error)["runs"] = (x, y)
         raise
     return replace(result, details=replace(result.details, curve=curve, level=level))

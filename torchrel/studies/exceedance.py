@@ -53,7 +53,7 @@ class FailureLevel:
 
 def _results(emulator: Emulator, side: Side, confidence: float, seed: int) -> Callable[[float], Result]:
     """The result at any threshold, from the same random numbers."""
-    emulator.require_fitted()
+    emulator._require_fitted()
     return cache(lambda threshold: result_at(emulator, Failure(side, threshold), confidence, seed))
 
 
@@ -133,7 +133,7 @@ def failure_level(
     edge = _crossing(pf, target_pf, float(emulator.y.median()), step, 5e-4)
     if math.isinf(edge):
         raise InputError(f"no threshold gives Pf = {target_pf:g} under this emulator; ask for a less extreme one")
-    threshold = emulator.discrete(Failure(side, edge)).threshold
+    threshold = emulator._discrete(Failure(side, edge)).threshold
     ends = [_crossing(partial(end, which), target_pf, threshold, step / 4, 5e-3) for which in (0, 1)]
     return FailureLevel(
         side, target_pf, threshold, (min(*ends, threshold), max(*ends, threshold)), at(threshold).warnings

@@ -100,7 +100,7 @@ def _interval(pf: float, draws: Tensor, error: float, confidence: float) -> tupl
 def result_at(
     emulator: Emulator, asked: Failure, confidence: float, seed: streams.Seed, integration_cov: float = INTEGRATION_COV
 ) -> Result:
-    generator, failure, n = streams.generator(seed, emulator.device), emulator.continuous(asked), len(emulator.y)
+    generator, failure, n = streams.generator(seed, emulator.device), emulator._continuous(asked), len(emulator.y)
     integral = integrate(emulator, failure, generator, integration_cov)
     pf, draws = integral.value, _pf_draws(emulator, failure, integral, generator)
     evidence, extrapolation, misfit = weigh(emulator, failure, integral)
@@ -168,5 +168,5 @@ def failure_probability(
         below, above: The threshold, on the side that fails.
         integration_cov: The numerical error to allow in the integral, relative to Pf.
     """
-    emulator.require_fitted()
+    emulator._require_fitted()
     return result_at(emulator, Failure.of(below, above), confidence, seed, integration_cov)

@@ -1,5 +1,6 @@
 """What GLaM and SPCE share: from runs to a fitted module, and from the module to draws."""
 
+import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Annotated, Any
@@ -117,11 +118,7 @@ class PolynomialEmulator(Emulator):
         if not final or not math.isfinite(final[0].log_likelihood):
             raise InputError(f"{type(self).__name__} found no finite likelihood; check the response for wild values")
         scores, log_density = held_out(chosen[0].sample(), final[0], folds)
-        return (
-            chosen,
-            final,
-            torch.stack([scores, log_density + chosen[0].view.log_slope])[:, order.argsort()],
-        )
+        return chosen, final, torch.stack([scores, log_density + chosen[0].view.log_slope])[:, order.argsort()]
 
     def _learn(self, x: Tensor, y: Tensor, span: runs.Span, generator: torch.Generator) -> tuple[Tensor, bool]:
         chosen, final, judged = self._search(x, y, span, generator)
@@ -141,11 +138,10 @@ class PolynomialEmulator(Emulator):
 
     def _draw(self, n: int, generator: torch.Generator) -> Models:
         """From the inverse Fisher information of this model and of its rivals, in proportion to their weights."""
-        edges = (
-            torch.stack([expansion.weight for _, expansion in self._models()]).cumsum(0).mul(n).round().long().tolist()
-        )
+        weights = torch.stack([expansion.weight for _, expansion in self._models()])
+        edges = (n * weights.cumsum(0)).round().long().tolist()
         drawn = [
-            (frame, expansion, expansion.draw(end - begin, generator))
+            (frame, copy.deepcopy(expansion), expansion.draw(end - begin, generator))
             for (frame, expansion), begin, end in zip(self._models(), [0, *edges], edges, strict=False)
             if end > begin
         ]
@@ -161,7 +157,7 @@ class PolynomialEmulator(Emulator):
     @property
     def choices(self) -> dict[str, Any]:
         """The frame, the selected terms' count, and the least truncation that holds those of the location."""
-        self.require_fitted()
+        self._require_fitted()
         expansion = self.expansion
         location = expansion.indices[expansion.selected & (expansion.slots == 0), :-1].tolist()
         degree, q_norm = min((math.ceil(max(norm(i, q) for i in location)), q) for q in self.options["q_norms"])

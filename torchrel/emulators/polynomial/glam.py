@@ -68,8 +68,8 @@ class GLaM(PolynomialEmulator):
             procedure=procedure,
         )
 
-    def require_design(self, points: int, replications: int) -> None:
-        super().require_design(points, replications)
+    def _require_design(self, points: int, replications: int) -> None:
+        super()._require_design(points, replications)
         if self.options["procedure"].startswith("replicated"):
             replicated.require_replicated(points, replications)
 
