@@ -6,7 +6,12 @@ from torchrel.emulators.base import Emulator
 from torchrel.emulators.polynomial.glam import GLaM
 from torchrel.emulators.polynomial.spce import SPCE
 from torchrel.errors import InputError, SimulatorError, TorchrelError
+from torchrel.estimators.form import form
+from torchrel.estimators.importance import importance
 from torchrel.estimators.monte_carlo import mcs
+from torchrel.estimators.sorm import sorm
+from torchrel.estimators.subset import subset
+from torchrel.inputs.archimedean import ClaytonCopula, FrankCopula, GumbelCopula
 from torchrel.inputs.closed_form import (
     Exponential,
     Gumbel,
@@ -20,9 +25,10 @@ from torchrel.inputs.closed_form import (
     Uniform,
     Weibull,
 )
-from torchrel.inputs.copula import GaussianCopula
-from torchrel.inputs.discrete import Constant, Empirical
+from torchrel.inputs.copula import GaussianCopula, StudentCopula
+from torchrel.inputs.empirical import Empirical
 from torchrel.inputs.joint import Inputs
+from torchrel.inputs.marginal import Constant
 from torchrel.inputs.scipy_backed import Beta, Gamma, SciPy, Student
 from torchrel.problem import Problem
 from torchrel.result import Result
@@ -37,16 +43,19 @@ from torchrel.studies.probability import failure_probability
 __all__ = [
     "SPCE",
     "Beta",
+    "ClaytonCopula",
     "Constant",
     "Empirical",
     "Emulator",
     "Exponential",
     "Formula",
+    "FrankCopula",
     "GLaM",
     "Gamma",
     "GaussianCopula",
     "GeneralizedLambda",
     "Gumbel",
+    "GumbelCopula",
     "GumbelMin",
     "InputError",
     "Inputs",
@@ -61,6 +70,7 @@ __all__ = [
     "Simulator",
     "SimulatorError",
     "Student",
+    "StudentCopula",
     "Table",
     "TorchrelError",
     "Triangular",
@@ -71,8 +81,12 @@ __all__ = [
     "exceedance_curve",
     "failure_level",
     "failure_probability",
+    "form",
+    "importance",
     "load",
     "mcs",
     "run",
     "save",
+    "sorm",
+    "subset",
 ]

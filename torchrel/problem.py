@@ -13,6 +13,8 @@ from torchrel.simulators.function import Simulator
 from torchrel.simulators.table import Table
 
 Side = Literal["below", "above"]
+System = Literal["series", "parallel"]
+Limits = Real | list[Real | None] | None
 
 
 @dataclass(frozen=True)
@@ -47,13 +49,26 @@ class Failure:
         return f"y {'<=' if self.side == 'below' else '>='} {self.threshold:g}"
 
 
+@checked
+def criteria(below: Limits = None, above: Limits = None, system: System = "series") -> tuple[Failure, ...]:
+    """One failure event for all outputs, or one for each."""
+    sides = [limits if isinstance(limits, list) else [limits] for limits in (below, above) if limits is not None]
+    if not all(sides) or len({len(limits) for limits in sides}) > 1:
+        raise InputError("below and above need one entry for each output, with None where the other side fails")
+    count = len(sides[0]) if sides else 1
+    return tuple(map(Failure.of, *(side if isinstance(side, list) else [side] * count for side in (below, above))))
+
+
 class Problem:
     """A reliability problem. Give one of ``below`` and ``above``; the threshold itself fails.
 
     Args:
         inputs: The law of the inputs.
-        model: A function from a tensor (n, d) to (n,), a :class:`Simulator`, a :class:`Formula`, or a
-            :class:`Table` of past runs.
+        model: A function from a tensor (n, d) to (n,), or to (n, k) for k outputs; a :class:`Simulator`; a
+            :class:`Formula`; or a :class:`Table` of past runs.
+        below, above: One threshold for all outputs, or a list with one for each. Outputs that fail on different
+            sides take both lists, with ``None`` in the gaps.
+        system: With several outputs, a ``series`` system fails if any does, and a ``parallel`` one if all do.
         exact_pf: The true answer, where one is known. No method reads it.
     """
 
@@ -63,11 +78,19 @@ class Problem:
         inputs: Inputs,
         model: Any,
         *,
-        below: Real | None = None,
-        above: Real | None = None,
+        below: Limits = None,
+        above: Limits = None,
+        system: System = "series",
         exact_pf: Probability | None = None,
     ) -> None:
         if not (isinstance(model, Table) or callable(model)):
             raise InputError(f"model must be a function, a Formula or a Table, got {type(model).__name__}")
-        self.inputs, self.failure, self.exact_pf = inputs, Failure.of(below, above), exact_pf
+        self.inputs, self.criteria, self.system, self.exact_pf = inputs, criteria(below, above), system, exact_pf
         self.model: Simulator | Table = model if isinstance(model, Simulator | Table) else Simulator(model)
+
+    @property
+    def failure(self) -> Failure:
+        """The failure event of a problem with one output."""
+        if len(self.criteria) > 1:
+            raise InputError("this method takes one output and one threshold; return the least margin from the model")
+        return self.criteria[0]

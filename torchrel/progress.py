@@ -1,8 +1,9 @@
 """Progress bars on standard error. Loops always report; bars appear only inside :func:`shown`."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import partial
 from typing import TypeVar
 
 from rich.console import Console
@@ -26,15 +27,22 @@ def shown() -> Iterator[None]:
             _display.reset(token)
 
 
-def track(steps: Sequence[T], description: str) -> Iterator[T]:
+@contextmanager
+def counter(total: int | None, description: str) -> Iterator[Callable[[int], None]]:
+    """A bar, as a function that advances it."""
     display = _display.get()
     if display is None:
-        yield from steps
+        yield lambda _: None
         return
-    task = display.add_task(description, total=len(steps))
+    task = display.add_task(description, total=total)
     try:
-        for step in steps:
-            yield step
-            display.advance(task)
+        yield partial(display.advance, task)
     finally:
         display.remove_task(task)
+
+
+def track(steps: Sequence[T], description: str) -> Iterator[T]:
+    with counter(len(steps), description) as advance:
+        for step in steps:
+            yield step
+            advance(1)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, fields, is_dataclass
 from typing import Any
 
 from scipy.special import ndtri
+from torch import Tensor
 
 
 def plain(value: Any) -> Any:
@@ -19,6 +20,16 @@ def plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+@dataclass(frozen=True)
+class Runs:
+    """Simulator runs: points in standard normal space, inputs, outputs (n, k) and margins, which fail at or below 0."""
+
+    u: Tensor
+    x: Tensor
+    y: Tensor
+    margin: Tensor
+
+
 @dataclass(frozen=True, kw_only=True)
 class Result:
     """A failure probability, and how far to trust it.
@@ -27,35 +38,44 @@ class Result:
         method: The name of the method.
         pf: The estimate.
         beta: The reliability index, -Φ⁻¹(pf).
-        ci: The interval for Pf, at the level ``confidence``.
-        cov: The coefficient of variation of the estimate.
+        ci: The interval for Pf, at the level ``confidence``. FORM and SORM have none.
+        beta_ci: The same interval for the reliability index.
+        cov: The coefficient of variation of the estimate. FORM and SORM have none.
         n_evaluations: The simulator runs or table rows that were used.
         converged: Whether the method ended normally. If not, ``warnings`` says why.
         warnings: Reasons for doubt, in plain words. Read them even if the method converged.
-        history: The estimate as the runs accumulated: ``n_evaluations``, ``pf`` and ``cov`` at each step.
+        history: The estimate as the runs accumulated: ``n_evaluations``, ``pf`` and more at each step.
         details: What is particular to the method.
+        outputs: If the model has several outputs, the result for each; this one is then that of the system.
+        runs: With ``keep_runs``, every simulator run in the order in which it was made.
     """
 
     method: str
     pf: float
     beta: float = field(init=False)
     ci: tuple[float, float] | None
-    confidence: float
-    cov: float
+    beta_ci: tuple[float, float] | None = field(init=False)
+    confidence: float | None
+    cov: float | None
     n_evaluations: int
     converged: bool
     warnings: tuple[str, ...]
     history: tuple[Mapping[str, float], ...]
     details: Any
+    outputs: tuple["Result", ...] = ()
+    runs: Runs | None = field(default=None, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "beta", float(-ndtri(self.pf)))
+        object.__setattr__(self, "beta_ci", self.ci and (float(-ndtri(self.ci[1])), float(-ndtri(self.ci[0]))))
 
     def to_dict(self) -> dict[str, Any]:
         """The result as strict JSON values, without models and tensors."""
         return plain(self)
 
     def __str__(self) -> str:
-        interval = f", {100 * self.confidence:g}% interval [{self.ci[0]:.3e}, {self.ci[1]:.3e}]" if self.ci else ""
+        interval = f", an approximation by {self.method.upper()} with no error estimate"
+        if self.ci and self.confidence:
+            interval = f", {100 * self.confidence:g}% interval [{self.ci[0]:.3e}, {self.ci[1]:.3e}]"
         lines = [f"Pf = {self.pf:.3e}{interval}, from {self.n_evaluations:,} runs"]
         return "\n".join(lines + ["Not converged."] * (not self.converged) + [f"Warning: {w}" for w in self.warnings])

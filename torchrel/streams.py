@@ -27,11 +27,20 @@ def numpy_generator(source: torch.Generator) -> np.random.Generator:
     return np.random.Generator(np.random.SFC64(spawn(source)))
 
 
+class Normals:
+    """A source of standard normal float64 numbers. On the CPU, NumPy draws them faster than torch."""
+
+    def __init__(self, source: torch.Generator) -> None:
+        self._source, self._rng = source, numpy_generator(source) if source.device.type == "cpu" else None
+
+    def __call__(self, shape: tuple[int, ...]) -> Tensor:
+        if self._rng is not None:
+            return torch.from_numpy(self._rng.standard_normal(shape))
+        return torch.randn(shape, generator=self._source, dtype=torch.float64, device=self._source.device)
+
+
 def normal(shape: tuple[int, ...], source: torch.Generator) -> Tensor:
-    """Standard normal float64 numbers. On the CPU, NumPy draws them faster than torch."""
-    if source.device.type == "cpu":
-        return torch.from_numpy(numpy_generator(source).standard_normal(shape))
-    return torch.randn(shape, generator=source, dtype=torch.float64, device=source.device)
+    return Normals(source)(shape)
 
 
 def uniform(shape: tuple[int, ...], source: torch.Generator) -> Tensor:

@@ -7,14 +7,14 @@ from functools import reduce
 from pathlib import Path
 from typing import Any
 
-from torchrel.arguments import bind
+from torchrel.arguments import bind, checked
 from torchrel.config.reading import MODEL_KINDS
 from torchrel.emulators.base import Emulator
 from torchrel.emulators.registry import EMULATORS
 from torchrel.errors import InputError, located, unknown
 from torchrel.inputs.joint import Inputs
-from torchrel.inputs.specs import inputs_from_spec
-from torchrel.problem import Failure, Problem
+from torchrel.inputs.specs import copula_from_spec, inputs_from_spec
+from torchrel.problem import Problem, criteria
 from torchrel.simulators.formula import Formula
 from torchrel.simulators.function import Simulator
 from torchrel.simulators.table import Table, read_runs
@@ -85,7 +85,7 @@ def problem_from(
     inputs: dict[str, Any], copula: Any, model: dict[str, Any], failure: dict[str, Any], folder: Path
 ) -> Problem:
     with located("failure"):
-        Failure.of(**failure)
+        criteria(**failure)
     with located("model"):
         kind = _model_kind(model)
     if kind == "table":
@@ -96,10 +96,27 @@ def problem_from(
     latent = inputs_from_spec(model["latent"], where="model.latent") if model.get("latent") else None
     with located(f"model.{kind}"):
         if kind == "formula":
-            return Problem(law, Formula(str(model["formula"]), law, latent), **failure)
+            text = model["formula"]
+            expression = [str(part) for part in text] if isinstance(text, list) else str(text)
+            return Problem(law, Formula(expression, law, latent), **failure)
         function = imported(model["python"], folder)
         ready = isinstance(function, Simulator) and "takes" not in model
         return Problem(law, function if ready else Simulator(function, takes=model.get("takes", "tensor")), **failure)
+
+
+def density_from(spec: Any, law: Inputs) -> list[Inputs]:
+    """Importance densities from ``{inputs: ..., copula: ...}`` or a list of such. Inputs left out keep their law."""
+
+    @checked
+    def one(*, inputs: dict[str, Any], copula: Any = None) -> Inputs:
+        changed = inputs_from_spec(inputs)
+        laws = {name: law[name] for name in (*law, *changed)} | {name: changed[name] for name in changed}
+        return Inputs(laws, copula_from_spec(copula))
+
+    entries = spec if isinstance(spec, list) else [spec]
+    if not all(isinstance(entry, dict) for entry in entries):
+        raise InputError("expected a name, or mappings with the key 'inputs'")
+    return [one(**{str(key): value for key, value in entry.items()}) for entry in entries]
 
 
 def emulator_from(spec: Any, inputs: Inputs, folder: Path) -> Emulator:

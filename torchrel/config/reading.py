@@ -40,7 +40,7 @@ def _replaces(key: str, old: Mapping[str, Any], new: Mapping[str, Any]) -> bool:
     """Whether an entry turns into another kind, whose old keys would not apply."""
     if key == "model":
         return any(new.get(kind) is not None and kind not in old for kind in MODEL_KINDS)
-    return key == "failure" or any(tag in new and tag in old and new[tag] != old[tag] for tag in ("dist", "name"))
+    return any(tag in new and tag in old and new[tag] != old[tag] for tag in ("dist", "name"))
 
 
 def merged(base: Mapping[str, Any], update: Mapping[str, Any]) -> dict[str, Any]:
@@ -52,6 +52,8 @@ def merged(base: Mapping[str, Any], update: Mapping[str, Any]) -> dict[str, Any]
             result.pop(key, None)
         elif isinstance(new, Mapping):
             old = {"name": old} if isinstance(old, str) and key in ("method", "emulator") else old
+            if key == "failure" and isinstance(old, Mapping) and new.keys() & {"below", "above"}:
+                old = {name: value for name, value in old.items() if name == "system"}
             result[key] = merged(old if isinstance(old, Mapping) and not _replaces(key, old, new) else {}, new)
         else:
             result[key] = new
@@ -73,6 +75,7 @@ def _with_overrides(config: dict[str, Any], overrides: Sequence[str]) -> dict[st
             node = node[parent]
         with located(f"override {key}"):
             verbatim = last in ("table", "output", "column", "formula") and text != "null" and text[:1] not in "'\""
+            verbatim = verbatim and not (last == "formula" and text.startswith("["))
             node[last] = text if verbatim else _parse(f"value: {text}")["value"]
     problem = layer.get("problem", config.get("problem"))
     case = {}

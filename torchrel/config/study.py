@@ -14,7 +14,11 @@ from torchrel.arguments import Natural, bind, checked, resolve_device
 from torchrel.benchmarks import CASES
 from torchrel.config import building, reading
 from torchrel.errors import InputError, located, unknown
+from torchrel.estimators.form import form
+from torchrel.estimators.importance import importance
 from torchrel.estimators.monte_carlo import mcs
+from torchrel.estimators.sorm import sorm
+from torchrel.estimators.subset import subset
 from torchrel.problem import Problem
 from torchrel.progress import shown
 from torchrel.result import Result, plain
@@ -23,7 +27,9 @@ from torchrel.storage.folder import RunFolder
 from torchrel.storage.journal import Journalled
 from torchrel.studies.emulate import emulate
 
-_METHODS: dict[str, Callable[..., Result]] = {"emulate": emulate, "mcs": mcs}
+_METHODS: dict[str, Callable[..., Result]] = {
+    method.__name__: method for method in (emulate, mcs, form, sorm, importance, subset)
+}
 _PROBLEM_KEYS = ("inputs", "copula", "model", "failure")
 
 
@@ -84,7 +90,10 @@ class Study:
                 raise unknown("method", name, _METHODS)
             for key in options.keys() & {"problem", "seed", "device"}:
                 raise InputError(f"{key} belongs at the top level of the config; move it there")
-            objects = {}
+            objects: dict[str, Any] = {}
+            if name == "importance" and isinstance(options.get("density"), dict | list):
+                with located("density"):
+                    objects["density"] = building.density_from(options["density"], problem.inputs)
             if name == "emulate":
                 # A class of the user's draws its initial weights from the global generator.
                 with located("emulator"), torch.random.fork_rng(devices=[]):
@@ -110,7 +119,7 @@ class Study:
         with shown() if progress else nullcontext():
             result = method(problem, **self.arguments, seed=self.config["seed"], device=self.config["device"])
         if self.folder is not None:
-            self.folder.finish(result)
+            self.folder.finish(result, problem.inputs.names)
         return result
 
 

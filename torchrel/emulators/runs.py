@@ -9,8 +9,8 @@ from torch import Tensor
 from torchrel import streams
 from torchrel.arguments import as_tensor, require_finite
 from torchrel.errors import InputError
-from torchrel.inputs.discrete import Constant
 from torchrel.inputs.joint import Inputs
+from torchrel.inputs.marginal import Constant
 
 
 def require_enough(n: int, inputs: Inputs) -> None:

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torchrel import streams
 from torchrel.distributions.law import Law
-from torchrel.estimators.mixture import Mixture, effective_size
+from torchrel.estimators.clusters import effective_size, flattened
+from torchrel.estimators.mixture import Mixture
 from torchrel.problem import Failure
 
 _REPLICATES = 8  # independent copies of the points, whose scatter gives the error
@@ -63,8 +64,7 @@ def _adapt(law_at: Callable[[Tensor], Law], dim: int, failure: Failure, generato
                 weights = ladder[max(int((effective_size(ladder) >= needed).sum()) - 1, 0)]
             if not weights.max() > 0:
                 break
-            for _ in range(4):  # flatten weights that a few points carry
-                weights = weights if effective_size(weights) >= needed else weights.sqrt()
+            weights = flattened(weights, needed)
         mixture = Mixture.fitted(u, weights, generator)
         if arrivals == 2:
             break

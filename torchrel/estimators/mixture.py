@@ -6,31 +6,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchrel.estimators.clusters import clusters, effective_size
 from torchrel.inputs.designs import shifted_sobol
 
 _CLUSTERS = 8
 _SLOTS = 32  # shares are multiples of 1/32, so each component gets a balanced run of Sobol points
-
-
-def effective_size(weights: Tensor) -> Tensor:
-    """Kish's effective sample size along the last axis; zero where all weights are."""
-    scaled = weights / weights.amax(-1, keepdim=True)
-    return (scaled.sum(-1) ** 2 / scaled.square().sum(-1)).nan_to_num(0)
-
-
-def _clusters(u: Tensor, weights: Tensor, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-    """Centres and shares by weighted k-means, started by k-means++."""
-    centres = u[torch.multinomial(weights, 1, generator=generator)]
-    while len(centres) < count:
-        odds = weights * torch.cdist(u, centres).amin(1) ** 4 + 1e-300
-        centres = torch.cat([centres, u[torch.multinomial(odds, 1, generator=generator)]])
-    for _ in range(4):
-        member = (torch.cdist(u, centres).argmin(1, keepdim=True) == torch.arange(count, device=u.device)) * weights[
-            :, None
-        ]
-        shares = member.sum(0)
-        centres = member.T @ u / shares[:, None].clamp(min=1e-300)
-    return centres, shares
 
 
 @dataclass(frozen=True)
@@ -56,11 +36,10 @@ class Mixture:
         """
         weights, dim = weights / weights.sum(), u.shape[1]
         count = int(min(_CLUSTERS, max(1, float(effective_size(weights)) / (4 + dim))))
-        centres, shares = _clusters(u, weights, count, generator)
+        centres, members = clusters(u, weights, count, generator)
+        favour = members.sum(0).sqrt()  # roots favour small regions
         spread = math.sqrt(max(float(weights @ u.square().mean(1)), 1.0))
-        edges = (
-            (shares.sqrt().cumsum(0) / shares.sqrt().sum() * (_SLOTS - 6)).round().long()
-        )  # roots favour small regions
+        edges = (favour.cumsum(0) / favour.sum() * (_SLOTS - 6)).round().long()
         slots = torch.cat([edges.diff(prepend=edges.new_zeros(1)), edges.new_tensor([2, 4])])
         return cls(torch.cat([centres, u.new_zeros(2, dim)]), u.new_tensor([1.0] * (count + 1) + [spread]), slots)
 

@@ -1,50 +1,205 @@
-"""Dependence between inputs."""
+"""Dependence between inputs, and the two elliptical copulas."""
 
 import math
-from typing import Any
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from torchrel.arguments import as_tensor, checked
-from torchrel.errors import InputError
+from torchrel import gaussian
+from torchrel.arguments import Positive, as_tensor, checked
+from torchrel.errors import InputError, unknown
+from torchrel.inputs.marginal import Constant, Marginal
+from torchrel.inputs.nataf import score_correlation
+from torchrel.inputs.scipy_backed import Student
 
 
-class GaussianCopula:
+class Coupling(ABC):
+    """Rosenblatt's map between independent normal points u and the dependent normal scores z of some inputs."""
+
+    @abstractmethod
+    def correlate(self, u: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def decorrelate(self, z: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def log_density(self, z: Tensor) -> Tensor:
+        """The copula's density at the points with these scores."""
+
+
+class Copula(ABC):
+    """A dependence as the user states it. It joins the inputs named in ``between``, or all of them."""
+
+    name: ClassVar[str]
+
+    def __init__(self, parameters: dict[str, Any], between: list[str] | None) -> None:
+        if between is not None and not 2 <= len(set(between)) == len(between):
+            raise InputError(f"between must name two inputs or more, each once; got {between}")
+        self.parameters, self.between = parameters, between
+
+    @abstractmethod
+    def _couple(self, laws: dict[str, Marginal]) -> tuple[list[str], Coupling]: ...
+
+    def couple(self, marginals: Mapping[str, Marginal]) -> tuple[list[str], Coupling]:
+        """The random inputs that it joins, in the order of the map's columns, and the map."""
+        for name in self.between or ():
+            if name not in marginals:
+                raise unknown("input", name, marginals)
+        return self._couple({name: marginals[name] for name in self.between or marginals})
+
+    def spec(self) -> dict[str, Any]:
+        return {"name": self.name, **self.parameters} | ({"between": self.between} if self.between else {})
+
+
+def random_names(laws: Mapping[str, Marginal]) -> list[str]:
+    names = [name for name, law in laws.items() if not isinstance(law, Constant)]
+    if len(names) < 2:
+        raise InputError("a copula needs two inputs that are not constant; remove it")
+    return names
+
+
+def _one_matrix(**forms: Any) -> tuple[str, Tensor]:
+    given = [name for name, value in forms.items() if value is not None]
+    if len(given) != 1:
+        raise InputError(f"give exactly one of {', '.join(forms)}")
+    name = given[0]
+    matrix = as_tensor(forms[name], name, "cpu")
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise InputError(f"{name} must be a square matrix, got shape {tuple(matrix.shape)}")
+    error = torch.maximum((matrix - matrix.T).abs().max(), (matrix.diagonal() - 1).abs().max())
+    if not (error <= 1e-9 and matrix.abs().max() <= 1 + 1e-9):
+        raise InputError(f"{name} must be symmetric, with ones on the diagonal and entries in [-1, 1]")
+    if name in ("spearman", "kendall"):
+        matrix = 2 * (math.pi / 6 * matrix).sin() if name == "spearman" else (math.pi / 2 * matrix).sin()
+    return name, _positive_definite(((matrix + matrix.T) / 2).fill_diagonal_(1), name)
+
+
+def _positive_definite(matrix: Tensor, what: str) -> Tensor:
+    smallest = float(torch.linalg.eigvalsh(matrix)[0])
+    if smallest < 1e-12:
+        raise InputError(
+            f"{what} is not positive definite (smallest eigenvalue {smallest:.3g}): its entries "
+            "contradict each other or make one input a function of others; weaken them"
+        )
+    return matrix
+
+
+def _restricted(matrix: Tensor, laws: Mapping[str, Marginal], names: list[str]) -> Tensor:
+    rows = [list(laws).index(name) for name in names]
+    return matrix[rows][:, rows]
+
+
+def _correlated(matrix: Tensor, laws: Mapping[str, Marginal]) -> list[str]:
+    if len(matrix) != len(laws):
+        raise InputError(f"the copula has {len(matrix)} rows but there are {len(laws)} inputs; mend it, or set between")
+    names = [name for name, row in zip(laws, matrix, strict=True) if row.count_nonzero() > 1]
+    for name in names:
+        if isinstance(laws[name], Constant):
+            raise InputError(f"input {name!r} is constant, so the copula cannot correlate it; put zeros there")
+    return names
+
+
+class _Gaussian(Coupling):
+    def __init__(self, correlation: Tensor) -> None:
+        self.factor = torch.linalg.cholesky(correlation)
+
+    def correlate(self, u: Tensor) -> Tensor:
+        return u @ self.factor.to(u.device).T
+
+    def decorrelate(self, z: Tensor) -> Tensor:
+        rows = z.reshape(z.shape[:-1].numel(), z.shape[-1])
+        return torch.linalg.solve_triangular(self.factor.to(z.device).T, rows, upper=True, left=False).view_as(z)
+
+    def log_density(self, z: Tensor) -> Tensor:
+        ratio = gaussian.log_pdf(self.decorrelate(z)) - gaussian.log_pdf(z)
+        return ratio.sum(-1) - float(self.factor.diagonal().log().sum())
+
+
+class _Student(Coupling):
+    """Given k earlier coordinates of a spherical t vector, the next is a scaled t with df + k degrees of freedom."""
+
+    def __init__(self, correlation: Tensor, df: float) -> None:
+        self.linear, self.df = _Gaussian(correlation), df
+        self.laws = [Student(df=df + k, location=0, scale=1) for k in range(len(correlation))]
+
+    def correlate(self, u: Tensor) -> Tensor:
+        columns, squares = [], torch.full_like(u[..., 0], self.df)
+        for k, law in enumerate(self.laws):
+            columns.append(law.from_normal(u[..., k]) * (squares / (self.df + k)).sqrt())
+            squares = squares + columns[-1] ** 2
+        return self.laws[0].to_normal(self.linear.correlate(torch.stack(columns, -1)))
+
+    def decorrelate(self, z: Tensor) -> Tensor:
+        t = self.linear.decorrelate(self.laws[0].from_normal(z))
+        scales = [((self.df + t[..., :k].square().sum(-1)) / (self.df + k)).sqrt() for k in range(len(self.laws))]
+        return torch.stack([law.to_normal(t[..., k] / scales[k]) for k, law in enumerate(self.laws)], -1)
+
+    def log_density(self, z: Tensor) -> Tensor:
+        t, df, d = self.laws[0].from_normal(z), self.df, len(self.laws)
+        constant = math.lgamma((df + d) / 2) - math.lgamma(df / 2) - d / 2 * math.log(df * math.pi)
+        joint = constant - (df + d) / 2 * (self.linear.decorrelate(t).square().sum(-1) / df).log1p()
+        return joint - float(self.linear.factor.diagonal().log().sum()) - self.laws[0].log_prob(t).sum(-1)
+
+
+class GaussianCopula(Copula):
     """Gaussian copula, given by one matrix with a row for each input, constants included.
 
     Args:
         correlation: The correlation of the normal scores.
+        pearson: The ordinary correlation of the inputs themselves (Nataf's model).
         spearman: Spearman's rank correlation of the inputs.
         kendall: Kendall's tau of the inputs.
+        between: The inputs that the rows stand for, if not all. The others are independent.
     """
 
+    name = "gaussian"
+
     @checked
-    def __init__(self, correlation: Any = None, *, spearman: Any = None, kendall: Any = None) -> None:
-        forms = {"correlation": correlation, "spearman": spearman, "kendall": kendall}
-        given = [name for name, value in forms.items() if value is not None]
-        if len(given) != 1:
-            raise InputError("give exactly one of correlation, spearman and kendall")
-        name = given[0]
-        matrix = as_tensor(forms[name], name, "cpu")
-        if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
-            raise InputError(f"{name} must be a square matrix, got shape {tuple(matrix.shape)}")
-        error = torch.maximum((matrix - matrix.T).abs().max(), (matrix.diagonal() - 1).abs().max())
-        if not (error <= 1e-9 and matrix.abs().max() <= 1 + 1e-9):
-            raise InputError(f"{name} must be symmetric, with ones on the diagonal and entries in [-1, 1]")
-        if name != "correlation":
-            matrix = 2 * (math.pi / 6 * matrix).sin() if name == "spearman" else (math.pi / 2 * matrix).sin()
-        self.correlation = ((matrix + matrix.T) / 2).fill_diagonal_(1)
-        smallest = float(torch.linalg.eigvalsh(self.correlation)[0])
-        if smallest < 1e-12:
-            raise InputError(
-                f"{name} is not positive definite (smallest eigenvalue {smallest:.3g}): its entries "
-                "contradict each other or make one input a function of others; weaken them"
-            )
+    def __init__(
+        self,
+        correlation: Any = None,
+        *,
+        pearson: Any = None,
+        spearman: Any = None,
+        kendall: Any = None,
+        between: list[str] | None = None,
+    ) -> None:
+        form, self._matrix = _one_matrix(correlation=correlation, pearson=pearson, spearman=spearman, kendall=kendall)
+        super().__init__({"pearson" if form == "pearson" else "correlation": self._matrix.tolist()}, between)
 
-    def factor(self, columns: list[int]) -> Tensor:
-        """The lower Cholesky factor for a subset of the inputs."""
-        return torch.linalg.cholesky(self.correlation[columns][:, columns])
+    def _couple(self, laws: dict[str, Marginal]) -> tuple[list[str], Coupling]:
+        names = _correlated(self._matrix, laws)
+        matrix = _restricted(self._matrix, laws, names)
+        if "pearson" in self.parameters and names:
+            scores = score_correlation(matrix, {name: laws[name] for name in names})
+            matrix = _positive_definite(scores, "the correlation of the normal scores that pearson calls for")
+        return names, _Gaussian(matrix)
 
-    def spec(self) -> dict[str, Any]:
-        return {"name": "gaussian", "correlation": self.correlation.tolist()}
+
+class StudentCopula(Copula):
+    """Student copula: extremes come together, the more so the fewer degrees of freedom ``df`` it has.
+
+    Args:
+        correlation: Its correlation parameter, with a row for each input. A zero does not mean independence.
+        kendall: Or Kendall's tau of the inputs.
+        between: The inputs that the rows stand for, if not all. The others are independent.
+    """
+
+    name = "student"
+
+    @checked
+    def __init__(
+        self, correlation: Any = None, *, df: Positive, kendall: Any = None, between: list[str] | None = None
+    ) -> None:
+        if df < 1:
+            raise InputError(f"df must be at least 1, got {df:g}: below that the tails overflow")
+        self._matrix = _one_matrix(correlation=correlation, kendall=kendall)[1]
+        super().__init__({"correlation": self._matrix.tolist(), "df": df}, between)
+
+    def _couple(self, laws: dict[str, Marginal]) -> tuple[list[str], Coupling]:
+        _correlated(self._matrix, laws)
+        names = random_names(laws)
+        return names, _Student(_restricted(self._matrix, laws, names), self.parameters["df"])

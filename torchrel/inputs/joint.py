@@ -10,10 +10,10 @@ from torch import Tensor
 from torchrel import streams
 from torchrel.arguments import Count, Device, Natural, as_tensor, checked, resolve_device
 from torchrel.errors import InputError, unknown
-from torchrel.inputs.copula import GaussianCopula
+from torchrel.inputs.copula import Copula
 from torchrel.inputs.designs import Design, normal_design
-from torchrel.inputs.discrete import Constant, Empirical
-from torchrel.inputs.marginal import Marginal
+from torchrel.inputs.empirical import Empirical
+from torchrel.inputs.marginal import Constant, Continuous, Marginal
 from torchrel.inputs.scipy_backed import SciPy
 
 
@@ -34,7 +34,7 @@ class Inputs:
     """
 
     @checked
-    def __init__(self, marginals: Mapping[str, Any], copula: GaussianCopula | None = None) -> None:
+    def __init__(self, marginals: Mapping[str, Any], copula: Copula | None = None) -> None:
         if not marginals:
             raise InputError("inputs is empty; give at least one marginal")
         self._marginals: dict[str, Marginal] = {
@@ -48,17 +48,20 @@ class Inputs:
         self.dim = len(self._random)
         if len({len(law.values) for law in self._joint.values()}) > 1:
             raise InputError("joint empirical inputs differ in length; give joint=False to the unrelated ones")
-        self._factor = None if copula is None else self._checked_factor(copula)
+        coupled, self._coupling = ([], None) if copula is None else copula.couple(self._marginals)
+        self._coupled = [self._random.index(self.names.index(name)) for name in coupled]
+        for name in coupled:
+            if len(self._joint) > 1 and self.names.index(name) in self._joint:
+                raise InputError(f"input {name!r} is drawn by whole rows, so the copula cannot join it; leave it out")
 
-    def _checked_factor(self, copula: GaussianCopula) -> Tensor:
-        if len(copula.correlation) != len(self):
-            raise InputError(f"the copula has {len(copula.correlation)} rows but there are {len(self)} inputs")
-        for i, name in enumerate(self.names):
-            follows_rows = i in self._joint and len(self._joint) > 1
-            if (follows_rows or i not in self._random) and copula.correlation[i].count_nonzero() > 1:
-                kind = "drawn by whole rows" if follows_rows else "constant"
-                raise InputError(f"input {name!r} is {kind}, so the copula cannot correlate it; put zeros there")
-        return copula.factor(self._random)
+    def _mapped(self, points: Tensor, *, inverse: bool = False) -> Tensor:
+        """From standard normal space to the inputs' normal scores, or back."""
+        if self._coupling is None or not self._coupled:
+            return points
+        mapping = self._coupling.decorrelate if inverse else self._coupling.correlate
+        mapped = points.clone()
+        mapped[..., self._coupled] = mapping(points[..., self._coupled])
+        return mapped
 
     def __len__(self) -> int:
         return len(self.names)
@@ -97,9 +100,7 @@ class Inputs:
         u = as_tensor(u, "u")
         if u.shape[-1:] != (self.dim,):
             raise InputError(f"u needs {self.dim} columns, one per random input, got shape {tuple(u.shape)}")
-        if self._factor is not None:
-            u = u @ self._factor.to(u.device).T
-        scores = dict(zip(self._random, u.unbind(-1), strict=True))
+        scores = dict(zip(self._random, self._mapped(u).unbind(-1), strict=True))
         columns, rows = [], None
         for i, law in enumerate(self._marginals.values()):
             if i in self._joint:  # the first joint input picks the row for all of them
@@ -109,14 +110,33 @@ class Inputs:
                 columns.append(law.from_normal(scores[i] if i in scores else u.new_zeros(u.shape[:-1])))
         return torch.stack(columns, -1)
 
+    def _scores(self, x: Any) -> Tensor:
+        pairs = zip(self._marginals.values(), self.columns(x).unbind(-1), strict=True)
+        return torch.stack([law.to_normal(column) for law, column in pairs], -1)[..., self._random]
+
     def to_normal(self, x: Any) -> Tensor:
         """Map inputs (..., d) to standard normal space (..., dim): the inverse of :meth:`from_normal`."""
-        pairs = zip(self._marginals.values(), self.columns(x).unbind(-1), strict=True)
-        u = torch.stack([law.to_normal(column) for law, column in pairs], -1)[..., self._random]
-        if self._factor is None:
-            return u
-        factor = self._factor.to(u.device).T
-        return torch.linalg.solve_triangular(factor, u.reshape(-1, self.dim), upper=True, left=False).view_as(u)
+        return self._mapped(self._scores(x), inverse=True)
+
+    def log_prob(self, x: Any) -> Tensor:
+        """The joint log density of the inputs that are not constant."""
+        x = self.columns(x)
+        total = x.new_zeros(x.shape[:-1])
+        for i in self._random:
+            if not isinstance(law := self[self.names[i]], Continuous):
+                raise InputError(f"input {self.names[i]!r} is empirical, so it has no density; fit a law to it")
+            total = total + law.log_prob(x[..., i])
+        if self._coupling is None or not self._coupled:
+            return total
+        return total + self._coupling.log_density(self._scores(x)[..., self._coupled].clamp(-37, 37))
+
+    def normal_to_score_slopes(self, u: Tensor, slopes: Tensor) -> Tensor:
+        """A gradient at one point of standard normal space, as one in the normal score of each input (d,)."""
+        if self._coupled:
+            slopes = torch.linalg.solve(torch.autograd.functional.jacobian(self._mapped, u).T, slopes)
+        spread = slopes.new_zeros(len(self))
+        spread[self._random] = slopes
+        return spread
 
     @checked
     def sample(

@@ -5,11 +5,12 @@ from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchrel import gaussian
-from torchrel.arguments import as_tensor
+from torchrel.arguments import Real, as_tensor, checked
 from torchrel.errors import InputError
 
 Bounds = tuple[float | None, float | None] | None
@@ -65,8 +66,32 @@ class Marginal(ABC):
         return f"{type(self).__name__}({arguments})"
 
 
+class Constant(Marginal):
+    """An input that does not vary. It takes no dimension in standard normal space."""
+
+    dist = "constant"
+
+    @checked
+    def __init__(self, value: Real) -> None:
+        super().__init__({"value": value}, (value, value))
+
+    def from_normal(self, u: Tensor) -> Tensor:
+        return torch.full_like(as_tensor(u, "u"), self.support[0])
+
+    def to_normal(self, x: Tensor) -> Tensor:
+        return torch.zeros_like(as_tensor(x, "x"))
+
+
 class Continuous(Marginal):
     """A marginal with a density. A subclass describes the law before truncation, tail by tail."""
+
+    def __new__(cls, *args: Any, **given: Any) -> Any:
+        """A law of no width is a :class:`Constant`, so that a parametric study can switch an input off."""
+        if given.keys() == {"mean", "std"} and np.array_equal(given["std"], 0):
+            return Constant(given["mean"])
+        if given.keys() == {"lower", "upper"} and np.array_equal(given["lower"], given["upper"]):
+            return Constant(given["lower"])
+        return super().__new__(cls)
 
     def __init__(self, parameters: dict[str, Any], support: tuple[float, float], bounds: Bounds) -> None:
         lower, upper = bounds or (None, None)

@@ -4,16 +4,20 @@ from collections.abc import Mapping
 from typing import Any
 
 from torchrel.errors import InputError, located, unknown
-from torchrel.inputs import closed_form, discrete, scipy_backed
-from torchrel.inputs.copula import GaussianCopula
+from torchrel.inputs import closed_form, empirical, marginal, scipy_backed
+from torchrel.inputs.archimedean import ClaytonCopula, FrankCopula, GumbelCopula
+from torchrel.inputs.copula import Copula, GaussianCopula, StudentCopula
 from torchrel.inputs.joint import Inputs
 from torchrel.inputs.marginal import Marginal
 
 _MARGINALS: dict[str, type] = {
     law.dist: law
-    for module in (closed_form, scipy_backed, discrete)
+    for module in (marginal, closed_form, scipy_backed, empirical)
     for law in vars(module).values()
     if isinstance(law, type) and issubclass(law, Marginal) and "dist" in vars(law)
+}
+_COPULAS: dict[str, type] = {
+    kind.name: kind for kind in (GaussianCopula, StudentCopula, ClaytonCopula, GumbelCopula, FrankCopula)
 }
 
 
@@ -26,6 +30,11 @@ def _build(spec: Any, key: str, kinds: Mapping[str, type]) -> Any:
     return kinds[kind](**{str(name): value for name, value in spec.items() if name != key})
 
 
+def copula_from_spec(spec: Any) -> Copula | None:
+    with located("copula"):
+        return None if spec is None else _build(spec, "name", _COPULAS)
+
+
 def inputs_from_spec(inputs: Mapping[str, Any], copula: Any = None, where: str = "inputs") -> Inputs:
     """The inverse of :meth:`Inputs.spec`. Errors name the entry, under ``where``."""
     marginals = {}
@@ -33,6 +42,4 @@ def inputs_from_spec(inputs: Mapping[str, Any], copula: Any = None, where: str =
         with located(f"{where}.{name}"):
             entry = {"dist": "constant", "value": spec} if isinstance(spec, int | float) else spec
             marginals[name] = _build(entry, "dist", _MARGINALS)
-    with located("copula"):
-        dependence = None if copula is None else _build(copula, "name", {"gaussian": GaussianCopula})
-    return Inputs(marginals, dependence)
+    return Inputs(marginals, copula_from_spec(copula))

@@ -2,30 +2,39 @@
 
 import math
 import textwrap
+from itertools import cycle
+from typing import Any
 
+from torchrel.estimators.form import FormDetails
+from torchrel.estimators.importance import ImportanceDetails
 from torchrel.estimators.monte_carlo import MonteCarloDetails
+from torchrel.estimators.sorm import SormDetails
 from torchrel.problem import Problem
 from torchrel.result import Result
 from torchrel.studies.exceedance import ExceedanceCurve, FailureLevel
 from torchrel.studies.probability import EmulatorDetails
 
-_WIDTH = 100
+_WIDTH, _SHOWN = 100, 8
 Rows = list[tuple[str, str]]
+
+
+def _interval(ends: tuple[float, float]) -> str:
+    return f"[{ends[0]:.3e}, {ends[1]:.3e}]"
 
 
 def _answer(result: Result, problem: Problem) -> Rows:
     odds = f"  (1 in {float(f'{1 / result.pf:.2g}'):,.0f})" if 1e-12 < result.pf < 0.1 else ""
     rows = [("Failure probability", f"{result.pf:.3e}{odds}")]
-    if result.ci:
-        rows.append((f"{100 * result.confidence:g}% interval", f"[{result.ci[0]:.3e}, {result.ci[1]:.3e}]"))
+    if result.ci and result.confidence:
+        rows.append((f"{100 * result.confidence:g}% interval", _interval(result.ci)))
         if problem.exact_pf is not None:
             where = "inside" if result.ci[0] <= problem.exact_pf <= result.ci[1] else "outside"
             rows.append(("Exact value", f"{problem.exact_pf:.3e}  ({where} the interval)"))
+    else:
+        rows.append(("Interval", "none: this is an approximation whose error is unknown. Confirm it with importance."))
     if math.isfinite(result.beta):
-        rows += [
-            ("Reliability index", f"{result.beta:.3f}"),
-            ("Coefficient of variation", f"{result.cov:.1%}"),
-        ]
+        rows.append(("Reliability index", f"{result.beta:.3f}"))
+        rows += [("Coefficient of variation", f"{result.cov:.1%}")] if result.cov is not None else []
     count = len(result.warnings)
     status = "converged" if result.converged else "NOT CONVERGED"
     return [*rows, ("Status", status + (f", with {count} warning{'s' * (count > 1)}" if count else ""))]
@@ -52,7 +61,7 @@ def _emulator(details: EmulatorDetails, n: int) -> Rows:
 def _curve(curve: ExceedanceCurve) -> Rows:
     points = zip(curve.thresholds, curve.pf, curve.lower, curve.upper, curve.warnings, strict=True)
     return [
-        (f"Pf {curve.side} {threshold:g}", f"{pf:.3e}  [{low:.3e}, {high:.3e}]{_flags(warnings)}")
+        (f"Pf {curve.side} {threshold:g}", f"{pf:.3e}  {_interval((low, high))}{_flags(warnings)}")
         for threshold, pf, low, high, warnings in points
     ]
 
@@ -68,14 +77,49 @@ def _flags(warnings: tuple[str, ...]) -> str:
     return f"  ({', '.join(topics)})" if topics else ""
 
 
+def _design_points(details: FormDetails) -> Rows:
+    rows = []
+    for k, point in enumerate(details.design_points[:_SHOWN], 1):
+        names = sorted(point.importance, key=lambda name: -point.importance[name])
+        listed = ", ".join(f"{name} = {point.x[name]:.5g} ({point.importance[name]:.0%})" for name in names[:_SHOWN])
+        rows.append((f"Design point {k}", f"beta {point.beta:.3f} at {listed}{', ...' * (len(names) > _SHOWN)}"))
+    hidden = len(details.design_points) - len(rows)
+    return rows + [("", f"Percentages are importance factors.{f' {hidden} more points.' * bool(hidden)}")] * bool(rows)
+
+
+def _method(details: Any) -> str:
+    match details:
+        case MonteCarloDetails():
+            return f"Monte Carlo, {details.estimator.replace('_', ' ')}; {details.n_failures:,} runs failed"
+        case SormDetails():
+            return f"SORM by Hohenbichler; Breitung gives {details.pf_breitung:.3e} and FORM {details.pf_form:.3e}"
+        case FormDetails():
+            return f"FORM, {details.n_iterations} iterations with {details.gradient} gradients"
+        case ImportanceDetails():
+            failed = f"{details.n_failures:,} of {details.n_samples:,} samples failed"
+            return f"Importance sampling, density: {details.density.replace('_', ' ')}; {failed}"
+    return f"Subset simulation, {details.n_levels} level{'s' * (details.n_levels > 1)}"
+
+
+def _failure(problem: Problem, outputs: int) -> str:
+    if not outputs:
+        return str(problem.failure)
+    events = [str(event).replace("y", f"y{j}") for j, event in zip(range(outputs), cycle(problem.criteria))]
+    return f"{problem.system} system: " + (" or " if problem.system == "series" else " and ").join(events)
+
+
 def summary(result: Result, problem: Problem, notes: Rows) -> str:
-    details, more, how = result.details, [], [("Failure", str(problem.failure))]
+    details, how = result.details, [("Failure", _failure(problem, len(result.outputs)))]
+    more = [
+        (f"Output {j}", f"{part.pf:.3e}{f'  {_interval(part.ci)}' if part.ci else ''}{_flags(part.warnings)}")
+        for j, part in enumerate(result.outputs)
+    ]
     if isinstance(details, EmulatorDetails):
         how += _emulator(details, result.n_evaluations)
-        more = (_curve(details.curve) if details.curve else []) + (_level(details.level) if details.level else [])
-    elif isinstance(details, MonteCarloDetails):
-        how += [("Runs", f"{result.n_evaluations:,}, of which {details.n_failures:,} failed")]
-        how += [("Method", f"Monte Carlo, {details.estimator.replace('_', ' ')}")]
+        more += (_curve(details.curve) if details.curve else []) + (_level(details.level) if details.level else [])
+    else:
+        how += [("Runs", f"{result.n_evaluations:,}"), ("Method", _method(details))]
+        more += _design_points(details) if isinstance(details, FormDetails) else []
     blocks = [
         _answer(result, problem),
         [("Warning", warning) for warning in result.warnings],

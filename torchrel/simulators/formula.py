@@ -93,12 +93,23 @@ def _compile(node: ast.AST, names: Mapping[str, int], depth: int = 0) -> _Node:
     )
 
 
+def _parsed(expression: str) -> ast.AST:
+    if len(expression) > _MAX_LENGTH:
+        raise InputError(f"the formula is longer than {_MAX_LENGTH:,} characters; write it as a Python function")
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return ast.parse(f"({expression}\n)", mode="eval").body
+    except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
+        reason = getattr(error, "msg", "it is too deeply nested")
+        raise InputError(f"the formula {expression[:60]!r} does not parse: {reason}") from None
+
+
 class Formula(Simulator):
     """A simulator from Python arithmetic on named variables.
 
     Args:
         expression: May use comparisons, ``pi``, ``min``, ``max``, ``abs``, ``where``, ``sqrt``, ``exp``,
-            ``log``, ``log10`` and the trigonometric and hyperbolic functions.
+            ``log``, ``log10`` and the trigonometric and hyperbolic functions. A list gives several outputs.
         inputs: Names the columns.
         latent: Further variables, drawn afresh at each run and hidden from the method.
 
@@ -107,20 +118,15 @@ class Formula(Simulator):
     """
 
     @checked
-    def __init__(self, expression: str, inputs: Inputs, latent: Inputs | None = None) -> None:
+    def __init__(self, expression: str | list[str], inputs: Inputs, latent: Inputs | None = None) -> None:
         names = [unicodedata.normalize("NFKC", name) for name in (*inputs, *(latent or ()))]  # as Python's parser does
         if repeated := [name for name in names if names.count(name) > 1]:
             raise InputError(f"{repeated[0]!r} names two variables; rename one")
-        if len(expression) > _MAX_LENGTH:
-            raise InputError(f"the formula is longer than {_MAX_LENGTH:,} characters; write it as a Python function")
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                tree = ast.parse(f"({expression}\n)", mode="eval")
-        except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
-            reason = getattr(error, "msg", "it is too deeply nested")
-            raise InputError(f"the formula {expression[:60]!r} does not parse: {reason}") from None
+        if expression == []:
+            raise InputError("the list of formulas is empty; give one for each output")
         self.expression, self.inputs, self.latent = expression, inputs, latent
-        self._root = _compile(tree.body, {name: k for k, name in enumerate(names)})
+        texts = [expression] if isinstance(expression, str) else expression
+        self._roots = [_compile(_parsed(text), {name: k for k, name in enumerate(names)}) for text in texts]
         super().__init__(self._evaluate)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -130,7 +136,8 @@ class Formula(Simulator):
         columns = list(self.inputs.columns(x).T)
         if self.latent is not None:
             columns += list(self.latent.sample(1 if shared else len(x), seed=generator).T)
-        return self._root(columns).expand(len(x)).contiguous()
+        outputs = [root(columns).expand(len(x)) for root in self._roots]
+        return outputs[0].contiguous() if isinstance(self.expression, str) else torch.stack(outputs, 1)
 
     def trajectory(self, x: Tensor, generator: torch.Generator) -> Tensor:
         return self._evaluate(x, generator, shared=True)

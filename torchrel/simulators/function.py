@@ -1,6 +1,7 @@
 """A user's function as a simulator."""
 
 import inspect
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
@@ -13,7 +14,7 @@ from torchrel.arguments import as_tensor, checked
 from torchrel.errors import InputError, SimulatorError, TorchrelError
 
 
-def _describe(names: Sequence[str], point: Tensor) -> str:
+def describe(names: Sequence[str], point: Tensor) -> str:
     return ", ".join(f"{name}={value!r}" for name, value in zip(names, point.tolist(), strict=True))
 
 
@@ -24,7 +25,7 @@ class Simulator:
         function: The model.
         takes: What it expects. ``tensor``: a float64 tensor (n, d), with a ``torch.Generator``.
             ``array``: a NumPy array (n, d), with a ``numpy.random.Generator``. ``point``: the same for one
-            point (d,), returning one number.
+            point (d,), returning one number for each output.
     """
 
     @checked
@@ -63,9 +64,12 @@ class Simulator:
         try:
             for row in progress.track(range(len(x)), "Simulating"):
                 value = self._once(array[row], rng, x.device)
-                if value.numel() != 1:
-                    raise SimulatorError(f"the simulator returned {value.numel()} numbers for one point; return one")
-                done.append(value.reshape(1))
+                done.append(value.reshape(1) if value.numel() == 1 else value[None])
+                if done[-1].shape != done[0].shape:
+                    raise SimulatorError(
+                        f"the simulator returned {done.pop().numel()} numbers at {array[row].tolist()}, but "
+                        f"{done[0].numel()} before; return one for each output at every point"
+                    )
         except SimulatorError as error:
             error.runs = (x[: len(done)], torch.cat([x.new_empty(0), *done]))
             raise
@@ -79,19 +83,25 @@ class Simulator:
         return torch.cat([self(point, streams.generator(seed, x.device)) for point in x.split(1)])
 
 
-def validated(y: Tensor, x: Tensor, names: Sequence[str]) -> Tensor:
-    """A simulator's output as (n,). Anything but one finite number a run is an error: NaN is never safe."""
-    if y.shape not in ((len(x),), (len(x), 1)):
+def validated(y: Tensor, x: Tensor, names: Sequence[str], outputs: int | None) -> Tensor:
+    """A simulator's output as (n, k). Anything but finite numbers is an error: NaN is never safe.
+
+    Args:
+        outputs: k, where it is known.
+    """
+    table = y[:, None] if y.ndim == 1 else y
+    is_broadcast = outputs is None and len(x) > 32 and table.shape == (len(x), len(x))  # (n,) met (n, 1)
+    if table.ndim != 2 or table.shape != (len(x), outputs or max(table.shape[1], 1)) or is_broadcast:
+        wanted = "one number each" if outputs == 1 else f"shape ({len(x)}, {outputs or 'outputs'})"
+        error = SimulatorError(f"the simulator returned shape {tuple(y.shape)} for {len(x)} points; return {wanted}")
+    elif not math.isfinite(table.detach().sum()) and not table.isfinite().all():  # the sum is the faster test
+        bad = (~table.isfinite().all(1)).nonzero()[:, 0]
+        value = table[bad[0]].squeeze().tolist()
         error = SimulatorError(
-            f"the simulator returned shape {tuple(y.shape)} for {len(x)} points; return one number each"
-        )
-    elif not y.isfinite().all():
-        bad = (~y.isfinite()).nonzero()[:, 0]
-        error = SimulatorError(
-            f"the simulator returned {y[bad[0]].item()} at {_describe(names, x[bad[0]])} ({len(bad)} of {len(x)} runs "
+            f"the simulator returned {value} at {describe(names, x[bad[0]])} ({len(bad)} of {len(x)} runs "
             "are not finite); fix the model there, or bound the inputs"
         )
     else:
-        return y.reshape(-1)
-    error.runs = (x, y)
+        return table
+    error.runs = (x.detach(), y.detach())
     raise error

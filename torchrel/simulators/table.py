@@ -6,8 +6,8 @@ from typing import Any
 
 from torchrel.arguments import checked
 from torchrel.errors import InputError, unknown
-from torchrel.inputs.discrete import Constant
 from torchrel.inputs.joint import Inputs
+from torchrel.inputs.marginal import Constant
 from torchrel.tables import read_columns
 
 

@@ -12,6 +12,7 @@ from torchrel._version import __version__
 from torchrel.errors import InputError, located
 from torchrel.result import Result
 from torchrel.storage.files import require_format, write_atomically
+from torchrel.storage.journal import write_journal
 from torchrel.storage.models import save
 
 FORMAT = 1
@@ -64,7 +65,9 @@ class RunFolder:
         if difference := _first_difference(stored, config) or (changed and "the table has changed"):
             raise InputError(f"{self.path} holds a different study ({difference}); choose another folder")
 
-    def finish(self, result: Result) -> None:
+    def finish(self, result: Result, names: tuple[str, ...]) -> None:
+        if result.runs is not None:
+            write_journal(self.journal, names, result.runs.x, result.runs.y)
         if (emulator := getattr(result.details, "emulator", None)) is not None:
             save(emulator, self.path / "model.safetensors")
         write_atomically(

@@ -14,6 +14,18 @@ from torchrel.storage.files import require_format, write_atomically
 FORMAT = 1
 
 
+def write_journal(path: Path, names: tuple[str, ...], x: Tensor, y: Tensor) -> None:
+    """Strict JSON has no NaN or infinity, so those are written as text."""
+    outputs = (
+        [v if math.isfinite(v) else str(v) for v in row] for row in y.reshape(len(y), y.shape[1:].numel()).tolist()
+    )
+    records = [
+        {"format": FORMAT, "inputs": names},
+        *({"x": a, "y": b} for a, b in zip(x.tolist(), outputs, strict=True)),
+    ]
+    write_atomically(path, "".join(json.dumps(record) + "\n" for record in records))
+
+
 class Journalled(Simulator):
     """A simulator for one design, whose runs are written before anything is fitted, and replayed if they exist."""
 
@@ -35,19 +47,10 @@ class Journalled(Simulator):
         return y
 
     def _write(self, x: Tensor, y: Tensor) -> None:
-        """Strict JSON has no NaN or infinity, so those are written as text."""
-        outputs = (
-            [v if math.isfinite(v) else str(v) for v in row]
-            for row in torch.atleast_2d(y.T if y.ndim == 2 else y).T.tolist()
-        )
-        records = [
-            {"format": FORMAT, "inputs": self.names},
-            *({"x": a, "y": b} for a, b in zip(x.tolist(), outputs, strict=True)),
-        ]
         if self.path.exists():  # an attempt that failed; it may hold runs that this one lacks
             count = len(list(self.path.parent.glob(f"{self.path.stem}.failed-*")))
             self.path.rename(self.path.with_stem(f"{self.path.stem}.failed-{count + 1}"))
-        write_atomically(self.path, "".join(json.dumps(record) + "\n" for record in records))
+        write_journal(self.path, self.names, x, y)
 
     def _replayed(self, x: Tensor) -> Tensor | None:
         """The recorded responses, if every run of the design ended well."""

@@ -74,7 +74,8 @@ def emulate(
         emulator._require_design(n, replications)
         x = inputs.sample(n, design=design or "lhs", seed=generator).repeat_interleave(replications, 0)
         # The simulator has a stream of its own, so runs replayed from a journal leave the rest unchanged.
-        y = validated(model(x, streams.generator(streams.spawn(generator), x.device)).detach(), x, inputs.names)
+        y = model(x, streams.generator(streams.spawn(generator), x.device)).detach()
+        y = validated(y, x, inputs.names, outputs=1)[:, 0]
     elif design is not None or replications > 1:
         raise InputError("a table's runs are already made; leave out design and replications")
     else:

@@ -15,7 +15,7 @@ from torchrel.emulators.base import Emulator
 from torchrel.emulators.calibration import Calibration
 from torchrel.errors import InputError
 from torchrel.estimators.expectation import Integral, expectation
-from torchrel.estimators.monte_carlo import binomial_interval
+from torchrel.estimators.intervals import binomial_interval
 from torchrel.problem import Failure
 from torchrel.result import Result
 from torchrel.studies.checks import Evidence, count_interval, weigh

@@ -19,7 +19,7 @@ from torchrel.emulators.polynomial.stepwise import penalty
 from torchrel.emulators.runs import Span
 from torchrel.errors import InputError
 from torchrel.inputs.closed_form import Lognormal, Normal
-from torchrel.inputs.discrete import Empirical
+from torchrel.inputs.empirical import Empirical
 from torchrel.inputs.joint import Inputs
 from torchrel.inputs.marginal import Continuous
 

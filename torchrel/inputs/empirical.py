@@ -1,4 +1,4 @@
-"""Marginals without a density: one value, or a list of observed ones."""
+"""A marginal without a density: a list of observed values."""
 
 from typing import Any
 
@@ -6,25 +6,9 @@ import torch
 from torch import Tensor
 
 from torchrel import gaussian
-from torchrel.arguments import Real, as_tensor, checked, require_finite
+from torchrel.arguments import as_tensor, checked, require_finite
 from torchrel.errors import InputError
 from torchrel.inputs.marginal import Marginal
-
-
-class Constant(Marginal):
-    """An input that does not vary. It takes no dimension in standard normal space."""
-
-    dist = "constant"
-
-    @checked
-    def __init__(self, value: Real) -> None:
-        super().__init__({"value": value}, (value, value))
-
-    def from_normal(self, u: Tensor) -> Tensor:
-        return torch.full_like(as_tensor(u, "u"), self.support[0])
-
-    def to_normal(self, x: Tensor) -> Tensor:
-        return torch.zeros_like(as_tensor(x, "x"))
 
 
 class Empirical(Marginal):

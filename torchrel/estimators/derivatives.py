@@ -1,0 +1,161 @@
+"""Margins and their derivatives at single points, with the requests of many searches run as one batch."""
+
+import warnings
+from collections.abc import Generator, Sequence
+from typing import Any, Literal, TypeVar
+
+import numpy as np
+import torch
+
+from torchrel.errors import InputError, SimulatorError
+from torchrel.estimators.limit_state import LimitState
+from torchrel.simulators.function import describe
+
+Gradient = Literal["auto", "autograd", "forward", "backward", "centred"]
+T = TypeVar("T")
+# A search yields a point and whether it wants the Jacobian (k, dim) there, or the margins (k,), and is sent them.
+Search = Generator[tuple[np.ndarray, bool], np.ndarray, T]
+_SIDES = {"forward": (1, 0), "backward": (0, -1), "centred": (1, -1)}
+_DEFAULT_STEP = 1e-3
+
+
+class NotSmooth(InputError):
+    """The problem has no gradient to follow."""
+
+
+class WrongAutograd(Exception):
+    """Autograd contradicted a finite difference, and has been given up."""
+
+
+class Derivatives:
+    """No point is run twice, so outputs and searches share their runs. Vectors are small, and live on the host.
+
+    Attributes:
+        scheme: ``auto`` turns into ``autograd`` or ``forward`` at the first run.
+    """
+
+    def __init__(self, state: LimitState, scheme: Gradient, step: float | None) -> None:
+        if step and scheme == "autograd":
+            raise InputError("step is for finite differences, which gradient 'autograd' does not use; leave it out")
+        self.state, self.step, self._is_demanded = state, step or _DEFAULT_STEP, scheme == "autograd"
+        self.scheme = "forward" if scheme == "auto" and (step or state.simulator.takes != "tensor") else scheme
+        self._margins: dict[bytes, np.ndarray] = {}
+        self._jacobians: dict[bytes, np.ndarray] = {}
+        self._is_repeatable = False
+        if self._is_demanded and state.simulator.takes != "tensor":
+            self._give_up_autograd("the model does not take tensors")
+
+    def _give_up_autograd(self, reason: str) -> None:
+        if self._is_demanded:
+            raise InputError(f"gradient 'autograd' cannot be used: {reason}; use 'forward'")
+        self.scheme = "forward"
+        self._jacobians.clear()
+
+    def _run(self, points: np.ndarray) -> np.ndarray:
+        return self.state(self.state.tensor(points)).cpu().numpy()
+
+    @torch.enable_grad()
+    def _run_with_autograd(self, points: np.ndarray) -> np.ndarray:
+        u = self.state.tensor(points).requires_grad_()
+        try:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", ".*requires_grad=True to a scalar")
+                margins = self.state(u)
+        except SimulatorError as error:
+            if "grad" not in str(error.__cause__):
+                raise
+            self._give_up_autograd(f"the model raised {error.__cause__}")
+            return self._run(points)
+        try:
+            rows = [torch.autograd.grad(column.sum(), u, retain_graph=True)[0] for column in margins.T]
+        except RuntimeError:
+            self._give_up_autograd("the model's output carries no gradient")
+        else:
+            self.scheme = "autograd"
+            for point, jacobian in zip(points, torch.stack(rows, 1).cpu().numpy(), strict=True):
+                if np.isfinite(jacobian).all():  # as at sqrt(0); a difference stands in
+                    self._jacobians[point.tobytes()] = jacobian
+        return margins.detach().cpu().numpy()
+
+    def margins(self, points: Sequence[np.ndarray] | np.ndarray, *, tracked: bool = True) -> np.ndarray:
+        """Shape (n, k). With autograd, a ``tracked`` run also gives its Jacobian."""
+        new = {point.tobytes(): point for point in points if point.tobytes() not in self._margins}
+        if new:
+            run = self._run_with_autograd if tracked and self.scheme in ("auto", "autograd") else self._run
+            self._margins.update(zip(new, run(np.array(list(new.values()))), strict=True))
+        return np.array([self._margins[point.tobytes()] for point in points])
+
+    def jacobians(self, points: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
+        """Shape (n, k, dim)."""
+        self.margins(points)
+        new = {point.tobytes(): point for point in points if point.tobytes() not in self._jacobians}
+        if new:
+            (ahead, behind), shifts = _SIDES.get(self.scheme, (1, 0)), self.step * np.eye(self.state.dim)
+            stencil = [
+                u + side * shift if side else u for u in new.values() for side in (ahead, behind) for shift in shifts
+            ]
+            values = self.margins(stencil, tracked=False).reshape(len(new), 2, self.state.dim, -1)
+            slopes = (values[:, 0] - values[:, 1]) / ((ahead - behind) * self.step)
+            self._jacobians.update(zip(new, slopes.transpose(0, 2, 1), strict=True))
+        return np.array([self._jacobians[point.tobytes()] for point in points])
+
+    def hessians(self, u: np.ndarray) -> np.ndarray:
+        """Shape (k, dim, dim), by centred differences: of autograd's gradients, or of margins ten steps apart."""
+        dim = len(u)
+        if self.scheme == "autograd":
+            shifts = self.step * np.eye(dim)
+            ahead, behind = self.jacobians([*(u + shifts), *(u - shifts)]).reshape(2, dim, -1, dim)
+            halves = (ahead - behind).transpose(1, 0, 2) / (4 * self.step)
+            return halves + halves.transpose(0, 2, 1)
+        rows, columns = np.tril_indices(dim)
+        shifts = 10 * self.step * np.maximum(np.eye(dim)[rows], np.eye(dim)[columns])
+        ahead, behind = self.margins([*(u + shifts), *(u - shifts)]).reshape(2, len(rows), -1)
+        along = np.empty((ahead.shape[1], dim, dim))  # second derivatives along e_i + e_j, and e_i
+        along[:, rows, columns] = along[:, columns, rows] = (ahead + behind - 2 * self.margins([u])).T
+        own = along.diagonal(0, 1, 2)
+        mixed = (along - own[:, :, None] - own[:, None]) / 2
+        return np.where(np.eye(dim, dtype=bool), along, mixed) / (10 * self.step) ** 2
+
+    def drive(self, searches: Sequence[Search[Any]]) -> None:
+        """Advance searches side by side. Those that want a Jacobian wait for the rest, to share a batch."""
+        pending: dict[Search[Any], tuple[np.ndarray, bool] | None] = {search: next(search, None) for search in searches}
+        while waiting := {search: request for search, request in pending.items() if request}:
+            wants_slope = all(request[1] for request in waiting.values())
+            points = {search: u for search, (u, kind) in waiting.items() if kind == wants_slope}
+            answers = (self.jacobians if wants_slope else self.margins)(list(points.values()))
+            for search, answer in zip(points, answers, strict=True):
+                try:
+                    pending[search] = search.send(answer)
+                except StopIteration:
+                    pending[search] = None
+
+    def has_failed(self, columns: list[int], sign: int) -> bool:
+        """Whether any run so far had all these margins, times ``sign``, at or below zero."""
+        return any((sign * margin[columns] <= 0).all() for margin in self._margins.values())
+
+    def require_repeatable(self, u: np.ndarray, *, once: bool = False) -> None:
+        """Run a point again. Rounding that differs from batch to batch is no randomness."""
+        if once and self._is_repeatable:
+            return
+        first, second = self.margins([u])[0], self._run(u[None])[0]
+        scale = np.median(np.abs(list(self._margins.values())), 0) + np.abs(next(iter(self._margins.values())))
+        if (abs(first - second) > 1e-6 * (scale + abs(first))).any():
+            where = describe(self.state.inputs.names, self.state.inputs.from_normal(self.state.tensor(u)))
+            raise NotSmooth(
+                f"the model is not repeatable: two runs at {where} differ by {abs(first - second).max():.3g}, so it "
+                "has no gradient or design point; use emulate, subset, importance or mcs"
+            )
+        self._is_repeatable = True
+
+    def verify_autograd(self, u: np.ndarray, direction: np.ndarray) -> None:
+        """A model that detaches part of its work gives a wrong gradient without an error."""
+        if self.scheme != "autograd":
+            return
+        jacobian, (here, there) = self.jacobians([u])[0], self.margins([u, u + self.step * direction], tracked=False)
+        allowed = 0.03 * np.linalg.norm(jacobian, axis=1) / np.sqrt(len(u))
+        if (abs((there - here) / self.step - jacobian @ direction) > allowed).any():
+            self.require_repeatable(u)
+            behind = self.margins([u - self.step * direction], tracked=False)[0]  # curvature may be to blame
+            if (abs((there - behind) / (2 * self.step) - jacobian @ direction) > allowed).any():
+                self._give_up_autograd("it contradicts a finite difference, as when part of the model is detached")
+                raise WrongAutograd

@@ -1,0 +1,175 @@
+"""One search for a design point: the least |u| at which some margins are all at or below zero."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+from numpy.linalg import norm
+from scipy.optimize import nnls
+
+from torchrel.estimators.derivatives import Search
+
+Algorithm = Literal["sqp", "ihlrf", "hlrf"]
+Exit = Literal["converged", "flat", "stalled", "max_iterations", "budget"]
+REACH = 38.0  # Φ(-u) underflows beyond it
+_LONGEST_STEP = 10.0
+_NUDGE = 0.05
+
+
+@dataclass(frozen=True)
+class Rules:
+    algorithm: Algorithm
+    tolerance_u: float
+    tolerance_g: float
+    max_iterations: int
+
+
+@dataclass
+class Descent:
+    """The state of a search, which stays readable if the budget cuts it short.
+
+    Attributes:
+        columns: The outputs that must all fail.
+        sign: -1 if the origin fails, so that the nearest safe point is sought.
+        scale: The size of those margins at the origin.
+        path: Each iterate with its margins and Jacobian, times ``sign``.
+        multipliers: λ of the last step; u + Jᵀλ = 0 at a design point.
+        is_linear: Whether the margins have so far been what their linearisation predicts.
+    """
+
+    columns: list[int]
+    sign: int
+    scale: np.ndarray
+    path: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = field(default_factory=list)
+    counts: list[int] = field(default_factory=list)
+    multipliers: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    exit: Exit = "budget"
+    is_linear: bool = True
+
+    @property
+    def u(self) -> np.ndarray:
+        return self.path[-1][0]
+
+    def violation(self, g: np.ndarray) -> np.ndarray:
+        """A margin that binds must be zero; another may be negative."""
+        return np.where(self.multipliers > 0, abs(g), np.maximum(g, 0))
+
+
+def _step(u: np.ndarray, g: np.ndarray, jacobian: np.ndarray, metric: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Minimise uᵀd + ½ dᵀBd subject to g + Jd ≤ 0, as a least-distance problem. With B = I this is HL-RF's step.
+
+    Returns:
+        d and the multipliers; NaN if the linearised margins cannot all fail.
+    """
+    lengths = np.maximum(norm(jacobian, axis=1), 1e-300)
+    normals, root = jacobian / lengths[:, None], np.linalg.inv(np.linalg.cholesky(metric))
+    gaps = np.clip(g, -1e6 * lengths, 1e6 * lengths) / lengths - normals @ root.T @ root @ u
+    unit = max(gaps.max(), 1.0)
+    solution, residual = nnls(np.vstack([root @ normals.T, gaps / unit]), np.append(0 * u, 1))
+    weights = solution * unit / residual**2 if residual > 1e-6 else np.full_like(g, np.nan)
+    return -root.T @ root @ (u + normals.T @ weights), weights / lengths
+
+
+def _updated(metric: np.ndarray, s: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Powell's damped BFGS update, which stays positive definite and so is not drawn to a saddle."""
+    pushed = metric @ s
+    if s @ y < 0.2 * (s @ pushed):
+        share = 0.8 * (s @ pushed) / (s @ pushed - s @ y)
+        y = share * y + (1 - share) * pushed
+    metric = metric - np.outer(pushed, pushed) / (s @ pushed) + np.outer(y, y) / (s @ y)
+    values = np.linalg.eigvalsh(metric)
+    return metric if values[0] > 1e-3 and values[-1] < 1e5 else np.eye(len(s))
+
+
+def tangent(direction: np.ndarray, normals: np.ndarray) -> np.ndarray:
+    """The unit vector along the part of ``direction`` that is orthogonal to some rows; zero if there is none."""
+    rest = direction - normals.T @ np.linalg.lstsq(normals.T, direction)[0]
+    return rest / norm(rest) if norm(rest) > 1e-6 * norm(direction) else 0 * rest
+
+
+def _line_search(
+    descent: Descent, d: np.ndarray, is_free: bool, on_curve: Callable[[np.ndarray], None]
+) -> Search[tuple[np.ndarray, np.ndarray] | None]:
+    """Armijo's rule on the merit ½|u|² + Σ c |g|, with c above both λ and |u| / |∇g|. A free step is taken whole."""
+    u, g, jacobian = descent.path[-1]
+    lengths = norm(jacobian, axis=1)
+    costs = 2 * np.maximum(descent.multipliers, norm(u) / np.where(lengths > 0, lengths, np.inf))
+    slope = u @ d - costs @ descent.violation(g)
+    share = min(1.0, _LONGEST_STEP / max(norm(d), 1e-300))
+    for _ in range(12):
+        trial = u + share * d
+        found = descent.sign * (yield trial, False)[descent.columns]
+        if (abs(found - g - share * jacobian @ d) > 1e-6 * (descent.scale + lengths)).any():
+            descent.is_linear = False
+            on_curve(u)
+        gain = (trial @ trial - u @ u) / 2 + costs @ (descent.violation(found) - descent.violation(g))
+        if is_free or gain <= 0.1 * share * min(slope, 0):
+            return trial, found
+        share *= float(np.clip(-slope * share / (2 * (gain - slope * share)), 0.2, 0.5)) if slope < 0 else 0.5
+    return None
+
+
+def descend(
+    descent: Descent,
+    u: np.ndarray,
+    rules: Rules,
+    sideways: np.ndarray,
+    count: Callable[[], int],
+    on_curve: Callable[[np.ndarray], None],
+) -> Search[None]:
+    """Search from ``u``, and record the outcome in ``descent``.
+
+    The first step is nudged along the surface, towards ``sideways``. Otherwise a symmetric problem would hold the
+    search on its axis, where the nearest point of the surface may be a saddle.
+
+    Args:
+        on_curve: Called with a known point whenever a run departs from the linearisation, as noise would.
+    """
+    metric = identity = np.eye(len(u))
+    g = descent.sign * (yield u, False)[descent.columns]
+
+    def is_on_surface(g: np.ndarray, looseness: float = 1) -> bool:
+        lengths = norm(jacobian, axis=1)
+        allowed = np.minimum(rules.tolerance_g * np.maximum(descent.scale, lengths), rules.tolerance_u * lengths)
+        return bool((descent.violation(g) <= looseness * allowed).all())
+
+    for iteration in range(rules.max_iterations + 1):
+        jacobian = descent.sign * (yield u, True)[descent.columns]
+        descent.path.append((u, g, jacobian))
+        descent.counts.append(count())
+        plain, multipliers = _step(u, g, jacobian, identity)
+        # Far from the origin, a vanishing slope is the end of a bounded input; near it, a stationary point.
+        if not norm(u + plain) < (1e4 if iteration else 10) * REACH or norm(u) > REACH:
+            descent.exit = "flat"
+            return
+        d, turn = plain, np.inf
+        if iteration:
+            before, _, earlier = descent.path[-2]
+            change = (jacobian - earlier).T @ multipliers
+            turn = float(norm(change))
+            if rules.algorithm == "sqp" and norm(u - before) > 1e-9:
+                metric = _updated(metric, u - before, u - before + change)
+                d, multipliers = _step(u, g, jacobian, metric)
+        descent.multipliers = multipliers
+        is_aligned = norm(plain) < max(0.01 * max(norm(u), 1), rules.tolerance_u)
+        if iteration and norm(d) <= rules.tolerance_u and is_on_surface(g):
+            descent.exit = "converged" if is_aligned else "stalled"
+            return
+        if iteration == rules.max_iterations:
+            break
+        if not iteration and rules.algorithm != "hlrf":  # which has no line search to damp it
+            d = d + _NUDGE * tangent(sideways, jacobian[multipliers > 0])
+        # Close in, the merit would refuse good steps: a finite difference is slightly off, and the surface bends.
+        is_short = norm(d) < 2 * _NUDGE if not iteration else rules.algorithm == "sqp" and is_aligned and norm(d) < 0.01
+        found = yield from _line_search(descent, d, rules.algorithm == "hlrf" or is_short, on_curve)
+        if found is None or norm(found[0] - u) < min(norm(d), rules.tolerance_u) / 10:
+            descent.exit = "converged" if is_aligned and is_on_surface(g, 100) else "stalled"
+            return
+        u, g = found
+        if turn <= rules.tolerance_u and is_on_surface(g) and np.allclose(u, descent.u + d):  # no new slope to learn
+            descent.path.append((u, g, jacobian))
+            descent.counts.append(count())
+            descent.exit = "converged"
+            return
+    descent.exit = "max_iterations"

@@ -1,0 +1,186 @@
+"""All the design points that a set of searches finds, and a few more runs that test the picture they give."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from numpy.linalg import norm
+
+from torchrel import streams
+from torchrel.errors import InputError
+from torchrel.estimators.derivatives import Derivatives, NotSmooth, WrongAutograd
+from torchrel.estimators.descent import REACH, Descent, Rules, descend, tangent
+from torchrel.estimators.limit_state import BudgetSpent, LimitState
+from torchrel.inputs.empirical import Empirical
+
+Start = list[float] | Mapping[str, float] | None
+_RESCUE_STARTS = 8
+_START_RADIUS = 3.0
+
+
+@dataclass
+class Survey:
+    """The searches for one set of outputs.
+
+    Attributes:
+        origin: Their margins at u = 0.
+        shifts: How far the surface lies behind its tangent plane, at two points as far from the nearest design
+            point as the failures typically are.
+        is_thin: Whether the far side of that design point turned out to be safe again.
+        is_cut_short: Whether the budget ran out.
+    """
+
+    columns: list[int]
+    origin: np.ndarray
+    descents: list[Descent] = field(default_factory=list)
+    shifts: list[float] = field(default_factory=list)
+    is_thin: bool = False
+    is_cut_short: bool = True
+
+    @property
+    def sign(self) -> int:
+        return -1 if (self.origin < 0).all() else 1
+
+    @property
+    def found(self) -> list[Descent]:
+        """The searches that converged, nearest first, one for each design point."""
+        distinct: list[Descent] = []
+        for descent in sorted((d for d in self.descents if d.exit == "converged"), key=lambda d: round(norm(d.u), 4)):
+            if all(norm(descent.u - other.u) > 0.1 * max(norm(other.u), 1) for other in distinct):
+                distinct.append(descent)
+        return distinct
+
+    @property
+    def leading(self) -> Descent | None:
+        """The nearest design point, unless a search that did not converge reached the surface clearly nearer."""
+
+        def distance(descent: Descent) -> float:
+            u, g, jacobian = descent.path[-1]
+            is_near = descent.exit != "flat" and (g <= 0.05 * norm(jacobian, axis=1)).all()
+            return round(float(norm(u)), 4) + 0.1 * (descent.exit != "converged") if is_near else np.inf
+
+        return min((d for d in self.descents if d.path), key=distance, default=None)
+
+
+def _start_point(state: LimitState, start: Start) -> np.ndarray:
+    inputs = state.inputs
+    if isinstance(start, Mapping):
+        x = inputs.from_normal(state.tensor([0.0] * state.dim))
+        for name, value in start.items():
+            if not inputs[name].support[0] < value < inputs[name].support[1]:
+                raise InputError(f"start: {name} = {value:g} is not inside that input's range; move it there")
+            x[inputs.names.index(name)] = value
+        start = inputs.to_normal(x).tolist()
+    if start is not None and (len(start) != state.dim or not norm(start) < REACH):
+        raise InputError(
+            f"start must be {state.dim} standard normal coordinates within {REACH:g} of the origin, one for each "
+            "random input; or give physical values by name"
+        )
+    return np.zeros(state.dim) if start is None else np.array(start)
+
+
+class _Surveyor:
+    def __init__(self, slopes: Derivatives, rules: Rules) -> None:
+        self.slopes, self.state, self.rules = slopes, slopes.state, rules
+        self.rng = streams.numpy_generator(self.state.generator)
+        self.sideways = self.rng.choice([-1, 1], self.state.dim) * self.rng.uniform(0.5, 1.5, self.state.dim)
+
+    def spread(self, count: int) -> list[np.ndarray]:
+        """Opposite pairs along random orthogonal directions."""
+        points: list[np.ndarray] = []
+        while len(points) < count:
+            frame = np.linalg.qr(self.rng.standard_normal((self.state.dim, min(self.state.dim, count))))[0].T
+            radius = _START_RADIUS * self.rng.uniform(0.7, 1.3)
+            points += [side * radius * axis for axis in frame for side in (1, -1)]
+        return points[:count]
+
+    def search(self, jobs: list[tuple[Survey, np.ndarray]], rules: Rules) -> None:
+        def on_curve(u: np.ndarray) -> None:
+            self.slopes.require_repeatable(u, once=True)
+
+        searches = []
+        for survey, start in jobs:
+            survey.descents.append(Descent(survey.columns, survey.sign, abs(survey.origin)))
+            searches.append(
+                descend(survey.descents[-1], start, rules, self.sideways, lambda: self.state.count, on_curve)
+            )
+        self.slopes.drive(searches)
+
+    def _margins(self, survey: Survey, points: list[np.ndarray]) -> np.ndarray:
+        return survey.sign * self.slopes.margins(points)[:, survey.columns]
+
+    def leave_saddles(self, surveys: list[Survey], rules: Rules) -> None:
+        """Plain HL-RF is not nudged, so where its surface bends, a nudged search goes on from its end."""
+        for survey, end in [(s, d) for s in surveys for d in s.found]:
+            u, g, jacobian = end.path[-1]
+            offset = tangent(self.sideways, jacobian[end.multipliers > 0]) / 2
+            if not np.allclose(self._margins(survey, [u + offset]), g + jacobian @ offset, 0, 1e-4 * norm(jacobian)):
+                end.is_linear = False
+                self.search([(survey, u)], rules)
+                if norm(survey.descents[-1].u) < norm(u) - 1e-3:
+                    end.exit = "stalled"
+
+    def mirror_images(self, survey: Survey) -> list[np.ndarray]:
+        """Failing points opposite the nearest design point, or across the axis that its search drifted from."""
+        if not (found := survey.found) or (beta := norm(found[0].u)) < 0.1:
+            return []
+        u, path = found[0].u * (1 + 2 / (1 + beta**2)), found[0].path
+        axis = path[1][0] / max(norm(path[1][0]), 1e-300)
+        images = [-u] + [2 * (u @ axis) * axis - u] * bool(abs(u @ axis) < 0.95 * norm(u))
+        images = [image for image in images if all(image @ d.u < 0.9 * (d.u @ d.u) for d in found)]
+        failing = (self._margins(survey, images) <= 0).all(1) if images else []
+        return [image for image, fails in zip(images, failing, strict=True) if fails]
+
+    def probe(self, survey: Survey) -> None:
+        if (leading := survey.leading) is None:
+            return
+        u, _, jacobian = leading.path[-1]
+        if not leading.is_linear or leading.exit != "converged":
+            self.slopes.require_repeatable(u)
+        if leading.exit != "converged":
+            return
+        self.slopes.verify_autograd(leading.path[-2][0], self.sideways / norm(self.sideways))
+        binding = leading.multipliers > 0
+        if leading.is_linear or not binding.any():
+            return
+        offset = tangent(self.sideways, jacobian[binding]) * np.sqrt(max(len(u) - binding.sum(), 0))
+        beyond, *beside = self._margins(survey, [u * (1 + 1 / (1 + u @ u)), u + offset, u - offset])
+        survey.is_thin = bool((beyond > 0).any() and norm(u) > 0.1)
+        survey.shifts = [float(leading.multipliers @ g / norm(jacobian.T @ leading.multipliers)) for g in beside]
+
+    def run(self, surveys: list[Survey], first: np.ndarray, starts: int) -> None:
+        # A parallel system that fails at the origin has no design point of its own.
+        sought = [survey for survey in surveys if len(survey.columns) == 1 or survey.sign > 0]
+        points = [first, *self.spread(starts - 1)]
+        self.search([(survey, point) for survey in sought for point in points], self.rules)
+        own = replace(self.rules, algorithm="sqp")  # for the searches that nobody asked for
+        if self.rules.algorithm == "hlrf":
+            self.leave_saddles(sought, own)
+        if starts == 1:
+            points = self.spread(_RESCUE_STARTS)
+            self.search([(s, point) for s in sought if s.descents[0].exit == "flat" for point in points], own)
+        self.search([(survey, image) for survey in sought for image in self.mirror_images(survey)], own)
+        for survey in surveys:
+            self.probe(survey)
+            survey.is_cut_short = False
+
+
+def survey_all(slopes: Derivatives, rules: Rules, start: Start, starts: int) -> list[Survey]:
+    """A survey for each of the limit state's targets."""
+    state = slopes.state
+    state.require_random_inputs()
+    for name in state.inputs:
+        if isinstance(state.inputs[name], Empirical):
+            raise NotSmooth(f"input {name!r} is empirical, so the model has no gradient in it; use subset or mcs")
+    first, surveyor = _start_point(state, start), _Surveyor(slopes, rules)
+    try:
+        origin = slopes.margins([np.zeros(state.dim)])[0]
+    except BudgetSpent:
+        raise InputError("the budget allows no search at all; raise it") from None
+    while True:
+        surveys = [Survey(columns, origin[columns]) for columns in state.targets]
+        with suppress(WrongAutograd):
+            with suppress(BudgetSpent):
+                surveyor.run(surveys, first, starts)
+            return surveys

@@ -1,0 +1,270 @@
+"""The first-order reliability method."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+from numpy.linalg import norm
+from scipy.special import log_ndtr, logsumexp, ndtr, ndtri
+
+from torchrel.arguments import Count, Device, Natural, Positive, checked
+from torchrel.estimators import half_spaces
+from torchrel.estimators.derivatives import Derivatives, Gradient
+from torchrel.estimators.descent import Algorithm, Descent, Exit, Rules
+from torchrel.estimators.design_points import Start, Survey, survey_all
+from torchrel.estimators.limit_state import NO_FAILURE, LimitState, series_status
+from torchrel.problem import Problem
+from torchrel.result import Result
+
+Vector = tuple[float, ...]
+CURVED = "Curved surface"
+SEVERAL = "Several design points"
+_STOPS = {
+    "flat": "the margin stopped changing short of the threshold. Give a start near failure, or use subset",
+    "stalled": "the search stalled, as at a kink or on a rounded output. Return the parts of a min or max as "
+    "separate outputs, raise step, or use importance",
+    "max_iterations": "the search reached max_iterations. Raise it, or use algorithm 'sqp'",
+    "budget": "the budget ran out. Raise it",
+}
+
+
+@dataclass(frozen=True)
+class DesignPoint:
+    """A point of the failure surface that is nearer to the origin than its neighbours.
+
+    Attributes:
+        beta: The Hasofer-Lind index: its distance, negative if the origin fails.
+        u, x: The point in standard normal space, and by input.
+        alpha: The unit normal there, towards failure.
+        importance: Each input's share of the squared gradient in the normal scores: α² without a copula.
+    """
+
+    beta: float
+    u: Vector
+    x: dict[str, float]
+    alpha: Vector
+    importance: dict[str, float]
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """A step of a search. ``change_u`` and ``change_g`` are |u - previous u| and |margin / margin at the origin|."""
+
+    u: Vector
+    x: Vector
+    margin: Vector
+    gradient: tuple[Vector, ...]
+    change_u: float
+    change_g: float
+
+
+@dataclass(frozen=True)
+class FormDetails:
+    """What the searches found.
+
+    Attributes:
+        design_points: Nearest first.
+        pf_union: The first-order Pf with all of them.
+        exit: Why the leading search stopped.
+        iterates: Its path.
+        origin_margin: The margins at u = 0.
+        gradient: How derivatives were taken.
+    """
+
+    design_points: tuple[DesignPoint, ...]
+    pf_union: float
+    exit: Exit
+    n_iterations: int
+    iterates: tuple[Iterate, ...]
+    origin_margin: Vector
+    gradient: str
+
+
+def union_of(points: Sequence[DesignPoint], betas: Sequence[float] | np.ndarray) -> float:
+    """Pf from half-spaces with these indices. Around an origin that fails, they bound the safe set instead."""
+    sign = -1 if points[0].beta < 0 else 1
+    if len(points) == 1:
+        return float(ndtr(-betas[0]))
+    mass = half_spaces.union(sign * np.array([point.alpha for point in points]), sign * np.array(betas))
+    return mass if sign > 0 else 1 - mass
+
+
+def _design_point(state: LimitState, descent: Descent) -> DesignPoint:
+    u, _, jacobian = descent.path[-1]
+    slope = -descent.sign * (descent.multipliers if descent.multipliers.any() else np.ones(len(jacobian))) @ jacobian
+    alpha, names, point = slope / norm(slope), state.inputs.names, state.tensor(u)
+    squares = state.inputs.normal_to_score_slopes(point, state.tensor(alpha)).square()
+    return DesignPoint(
+        beta=float(descent.sign * norm(u)),
+        u=tuple(u.tolist()),
+        x=dict(zip(names, state.inputs.from_normal(point).tolist(), strict=True)),
+        alpha=tuple(alpha.tolist()),
+        importance=dict(zip(names, (squares / squares.sum()).tolist(), strict=True)),
+    )
+
+
+def first_order_index(descent: Descent, step: int = -1) -> float:
+    """-Φ⁻¹(Pf) with the margins linearised at an iterate."""
+    u, g, jacobian = descent.path[step]
+    lengths = np.maximum(norm(jacobian, axis=1), 1e-300)
+    betas = np.clip(g - jacobian @ u, -40 * lengths, 40 * lengths) / lengths
+    if len(betas) == 1:
+        return float(descent.sign * betas[0])
+    return float(-ndtri(half_spaces.intersection(-jacobian / lengths[:, None], betas, descent.multipliers > 0)))
+
+
+def _iterates(state: LimitState, descent: Descent) -> tuple[Iterate, ...]:
+    points = np.array([u for u, _, _ in descent.path])
+    moves = [np.inf, *norm(np.diff(points, axis=0), axis=1)]
+    rows = zip(descent.path, state.inputs.from_normal(state.tensor(points)).tolist(), moves, strict=True)
+    return tuple(
+        Iterate(
+            tuple(u.tolist()),
+            tuple(x),
+            tuple((descent.sign * g).tolist()),
+            tuple(map(tuple, (descent.sign * jacobian).tolist())),
+            float(move),
+            float(norm(g) / norm(descent.scale)) if descent.scale.any() else np.inf,
+        )
+        for (u, g, jacobian), x, move in rows
+    )
+
+
+def _doubts(survey: Survey, points: Sequence[DesignPoint], pf: float, pf_union: float) -> list[str]:
+    doubts, beta = [], abs(points[0].beta)
+    if abs(pf_union - pf) > 0.05 * pf:
+        doubts.append(
+            f"{SEVERAL}: Pf and beta are those of the nearest of {len(points)}. Together they give Pf = "
+            f"{pf_union:.3e}, and there may be more. Use importance."
+        )
+    if survey.shifts:
+        change = logsumexp(log_ndtr(-beta - np.array(survey.shifts)), b=0.5) - log_ndtr(-beta)
+        if abs(change) > np.log(1.3):
+            doubts.append(
+                f"{CURVED}: runs beside the design point are far from its tangent plane, so Pf may be off by a "
+                f"factor of {np.exp(min(abs(change), 20)):.2g} or more. Use sorm or importance."
+            )
+    if survey.is_thin:
+        doubts.append("Thin region: the margin changes back just past the design point, so Pf is off. Use subset.")
+    return doubts
+
+
+def _result(slopes: Derivatives, survey: Survey) -> Result:
+    state, leading, found = slopes.state, survey.leading, survey.found
+    exit: Exit = "budget" if leading is None or survey.is_cut_short else leading.exit
+    points = tuple(_design_point(state, descent) for descent in found)
+    iterates = _iterates(state, leading) if leading else ()
+    history: list[Mapping[str, float]] = []
+    if leading and leading.exit != "flat":
+        indices = [first_order_index(leading, step) for step in range(len(iterates))]
+        history = [
+            {"n_evaluations": count, "pf": float(ndtr(-beta)), "beta": beta}
+            for count, beta in zip(leading.counts, indices, strict=True)
+        ]
+    pf = pf_union = history[-1]["pf"] if history else float(survey.sign < 0)
+    if exit == "converged":
+        pf_union = union_of(points, [first_order_index(descent) for descent in found])
+        warnings = _doubts(survey, points, pf, pf_union)
+    elif exit in ("budget", "max_iterations") or slopes.has_failed(survey.columns, survey.sign):
+        warnings = [f"Unfinished search: {_STOPS[exit]}."]
+    else:
+        topic = NO_FAILURE if survey.sign > 0 else "No safe point found"
+        warnings = [
+            f"{topic}: no run crossed the threshold, which proves nothing. Check it. If it is right, {_STOPS[exit]}."
+        ]
+    origin = tuple(survey.origin.tolist())
+    details = FormDetails(points, pf_union, exit, max(len(iterates) - 1, 0), iterates, origin, slopes.scheme)
+    return Result(
+        method="form",
+        pf=pf,
+        ci=None,
+        confidence=None,
+        cov=None,
+        n_evaluations=state.count,
+        converged=exit == "converged",
+        warnings=tuple(warnings),
+        history=tuple(history),
+        details=details,
+    )
+
+
+def from_outputs(state: LimitState, outputs: Sequence[Result], indices: Sequence[np.ndarray] | None = None) -> Result:
+    """A system from its outputs' half-spaces: a series one, or a parallel one that fails at the origin.
+
+    Args:
+        indices: For each output, what to use in place of its design points' β.
+    """
+    is_series, rows = state.problem.system == "series", []
+    for j, part in enumerate(outputs):
+        own = part.details.design_points
+        planes = [(point.alpha, indices[j][k] if indices else point.beta) for k, point in enumerate(own)]
+        rows += planes[:1] if is_series and own and own[0].beta < 0 else planes  # those bound a safe set
+    estimates = [part.pf for part in outputs]
+    pf = max(estimates) if is_series else min(estimates)
+    if rows:
+        alphas, betas = map(np.array, zip(*rows, strict=True))
+        pf = max(half_spaces.union(alphas, betas), pf) if is_series else min(1 - half_spaces.union(-alphas, -betas), pf)
+    converged, warnings = series_status(outputs)
+    leading = outputs[int(np.argmax(estimates) if is_series else np.argmin(estimates))]
+    points = sorted((p for part in outputs for p in part.details.design_points), key=lambda point: point.beta)
+    return replace(
+        leading,
+        pf=pf,
+        converged=converged,
+        warnings=tuple(text for text in warnings if not (is_series and text.startswith(SEVERAL))),
+        details=replace(leading.details, design_points=tuple(points), pf_union=pf),
+    )
+
+
+def first_order(state: LimitState, options: Mapping[str, Any]) -> tuple[Derivatives, list[Survey], list[Result]]:
+    """Search with the arguments of :func:`form`. There is a result for each survey with searches of its own."""
+    slopes = Derivatives(state, options["gradient"], options["step"])
+    rules = Rules(*(options[item.name] for item in fields(Rules)))
+    surveys = survey_all(slopes, rules, options["start"], options["starts"])
+    surveys = [survey for survey in surveys if len(survey.columns) == 1 or survey.sign > 0]
+    return slopes, surveys, [_result(slopes, survey) for survey in surveys]
+
+
+def form_on(state: LimitState, options: Mapping[str, Any]) -> Result:
+    results = first_order(state, options)[2]
+    if len(results) == state.outputs != 1:
+        results.append(from_outputs(state, results))
+    return state.finished(results)
+
+
+@checked
+def form(
+    problem: Problem,
+    *,
+    algorithm: Algorithm = "sqp",
+    start: Start = None,
+    starts: Count = 1,
+    gradient: Gradient = "auto",
+    step: Positive | None = None,
+    tolerance_u: Positive = 1e-4,
+    tolerance_g: Positive = 1e-6,
+    max_iterations: Count = 100,
+    budget: Count | None = None,
+    keep_runs: bool = False,
+    seed: Natural | None = 0,
+    device: Device = None,
+) -> Result:
+    """FORM: Pf = Φ(-β), with β the distance to the nearest failure in standard normal space. It has no interval.
+
+    Args:
+        algorithm: ``hlrf``; ``ihlrf``, which adds a line search; or ``sqp``, which also learns the curvature.
+        start: Standard normal coordinates, or physical values by name. The default is the origin.
+        starts: The number of searches, run side by side. The others start in random directions.
+        gradient: ``auto`` is autograd where the model allows it, and forward differences otherwise.
+        step: Of the finite differences, in standard normal space; 1e-3 by default.
+        tolerance_u, tolerance_g: A search ends when its step, and its margin over that at the origin, are this small.
+        budget: The most simulator runs to make.
+        keep_runs: Return every run in ``result.runs``.
+
+    >>> import torchrel as tr
+    >>> inputs = tr.Inputs({"R": tr.Normal(mean=5, std=0.8), "S": tr.Normal(mean=2, std=0.6)})
+    >>> round(tr.form(tr.Problem(inputs, tr.Formula("R - S", inputs), below=0)).beta, 6)
+    3.0
+    """
+    return form_on(LimitState(problem, seed, device, budget, keep_runs), locals())

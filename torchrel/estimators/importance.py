@@ -1,0 +1,210 @@
+"""Importance sampling: runs drawn where failure is likely, and weighted back."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Annotated, Any, Literal
+
+import torch
+from pydantic import Field
+from scipy.special import log_ndtr, softmax
+
+from torchrel import streams
+from torchrel.arguments import Count, Device, Natural, Positive, Probability, bind, checked
+from torchrel.errors import InputError, located
+from torchrel.estimators import sampling
+from torchrel.estimators.cross_entropy import Gaussians, adapt
+from torchrel.estimators.derivatives import NotSmooth
+from torchrel.estimators.form import FormDetails, form_on
+from torchrel.estimators.form import form as form_method
+from torchrel.estimators.limit_state import LimitState
+from torchrel.inputs.joint import Inputs
+from torchrel.inputs.marginal import Constant
+from torchrel.problem import Problem
+from torchrel.result import Result
+
+Density = Literal["auto", "design_points", "cross_entropy"]
+_DEFAULT_N, _STARTS, _DEFENSIVE = 10_000, 9, 0.15
+
+
+@dataclass(frozen=True)
+class ImportanceDetails:
+    """How the density was found, and how well it did.
+
+    Attributes:
+        density: ``design_points``, ``cross_entropy``, ``given``, or ``inputs`` if failure is too common to need one.
+        n_samples: The runs behind the estimate. The others went into finding the density.
+        effective_failures: How many failures of equal weight would be as informative.
+        n_rounds: Of cross-entropy adaptation.
+        form: The FORM result, if design points were sought or given.
+    """
+
+    density: str
+    n_samples: int
+    n_failures: int
+    effective_failures: float
+    n_rounds: int
+    form: Result | None
+
+
+def _search(state: LimitState, options: Mapping[str, Any]) -> Result:
+    with located("form"):
+        for key in options.keys() & {"problem", "budget", "keep_runs", "seed", "device"}:
+            raise InputError(f"{key} is importance's own argument; move it there")
+        bound = bind(form_method, state.problem, **{"starts": _STARTS, **options})
+    bound.apply_defaults()
+    budget, state.budget = state.budget, state.budget / 3
+    try:
+        return replace(form_on(state, bound.arguments), runs=None)
+    finally:
+        state.budget = budget
+
+
+def _around(state: LimitState, found: Result) -> Gaussians | None:
+    """Unit Gaussians on the design points, with equal shares for the outputs. An origin that fails is its own."""
+    if not isinstance(found.details, FormDetails):
+        raise InputError(f"form must be a result of form or sorm, got one of {found.method}")
+    parts = []
+    for part in (*found.outputs, *[found] * (state.problem.system == "parallel" or not found.outputs)):
+        if points := part.details.design_points:
+            u, x = state.tensor([p.u for p in points]), state.tensor([list(p.x.values()) for p in points])
+            is_alike = u.shape[1] == state.dim and tuple(points[0].x) == state.inputs.names
+            if not (is_alike and torch.allclose(state.inputs.from_normal(u), x, rtol=1e-6)):
+                raise InputError("the FORM result is for other inputs than this problem's; run form on it again")
+            shares = state.tensor(softmax(log_ndtr([-abs(p.beta) for p in points]) / 2))
+            parts.append((1.0, Gaussians.round(shares, u * (points[0].beta > 0))))
+    return Gaussians.blend(parts) if parts else None
+
+
+def _gaussian_batches(state: LimitState, density: Gaussians | None) -> Callable[[int], sampling.Batch]:
+    def batch(n: int) -> sampling.Batch:
+        u = density.draw(n, state.generator) if density else streams.normal((n, state.dim), state.generator)
+        return state.failed(state(u)), (-density.log_ratio(u)).exp() if density else None
+
+    return batch
+
+
+def _given_batches(state: LimitState, laws: Sequence[Inputs]) -> tuple[Callable[[int], sampling.Batch], list[str]]:
+    """Draws from an equal mixture of the user's laws, and a warning if those leave inputs out."""
+    inputs, gaps = state.inputs, []
+    for law in laws:
+        if law.names != inputs.names:
+            raise InputError(f"density must have the inputs {', '.join(inputs)}, in that order")
+        for name in inputs:
+            if Constant in (type(law[name]), type(inputs[name])) and law[name].support != inputs[name].support:
+                raise InputError(f"density: {name!r} must be the same constant as in the problem, or vary in both")
+    for name in inputs:
+        ends = [law[name].support for law in laws]
+        if (
+            min(end[0] for end in ends) > inputs[name].support[0]
+            or max(end[1] for end in ends) < inputs[name].support[1]
+        ):
+            gaps.append(name)
+
+    def batch(n: int) -> sampling.Batch:
+        picks = torch.randint(len(laws), (n,), generator=state.generator, device=state.device)
+        counts = picks.bincount(minlength=len(laws)).tolist()
+        x = torch.cat(
+            [law.sample(count, seed=state.generator) for law, count in zip(laws, counts, strict=True) if count]
+        )
+        mixed = torch.stack([law.log_prob(x) for law in laws]).logsumexp(0) - math.log(len(laws))
+        weights = (inputs.log_prob(x) - mixed).exp().nan_to_num(0)
+        possible = weights > 0  # the model need not be defined elsewhere
+        if not possible.any() and state.outputs is None:
+            raise InputError("density: its points lie outside the range of the inputs; move it there")
+        margins = state.at(x[possible]) if possible.any() else x.new_empty(0, state.outputs or 1)
+        return state.failed(margins), weights[possible]
+
+    warning = f"Partial density: it leaves out values of {', '.join(gaps)}, and failures there are missed. Widen it."
+    return batch, [warning] * bool(gaps)
+
+
+def _found_density(
+    state: LimitState, kind: Density, form: Result | Mapping[str, Any] | None, plan: sampling.Plan, defensive: float
+) -> tuple[Gaussians | None, ImportanceDetails]:
+    found, start, rounds = form if isinstance(form, Result) else None, None, 0
+    if kind != "cross_entropy":
+        try:
+            found = form if isinstance(form, Result) else _search(state, form or {})
+            start = _around(state, found)
+        except NotSmooth:
+            if kind == "design_points" or form is not None:
+                raise
+    if kind == "design_points" or (start and isinstance(form, Result)):
+        if start is None:
+            raise InputError("FORM found no design point to sample around; use density 'auto' or 'cross_entropy'")
+        density: Gaussians | None = start.defended(state, defensive)
+    else:
+        size = max(min(plan.limit, _DEFAULT_N) // 10, 300 + 30 * state.dim)
+        allowance = (state.budget - state.count) / 2
+        density, rounds = adapt(state, start, int(max(min(size, allowance / 4), 50)), allowance, defensive)
+    name = "inputs" if density is None else "design_points" if start and rounds <= 1 else "cross_entropy"
+    return density, ImportanceDetails(name, 0, 0, 0.0, rounds, found)
+
+
+@checked
+def importance(
+    problem: Problem,
+    *,
+    density: Density | Inputs | list[Inputs] = "auto",
+    form: Result | dict[str, Any] | None = None,
+    defensive: Annotated[float, Field(ge=0, lt=1)] | None = None,
+    n: Count | None = None,
+    target_cov: Positive | None = None,
+    budget: Count | None = None,
+    batch_size: Count | None = None,
+    keep_runs: bool = False,
+    confidence: Probability = 0.95,
+    seed: Natural | None = None,
+    device: Device = None,
+) -> Result:
+    """Importance sampling. The estimate uses fresh runs from a fixed density, so it is unbiased.
+
+    Args:
+        density: ``design_points`` puts a unit Gaussian on each that a multi-start FORM finds. ``cross_entropy`` adapts
+            a Gaussian mixture, and needs no gradient. ``auto`` takes the first where a pilot shows it to work, and
+            otherwise the second. Or give your own law of the inputs, or a list of them to mix equally.
+        form: An earlier result of :func:`form` or :func:`sorm`, or arguments for the search.
+        defensive: The share of samples drawn about the origin, which guards against missed regions; 0.15 by default.
+        n: Samples for the estimate: 10,000 by default, or at most 1e7 with ``target_cov``.
+        target_cov: Stop once the coefficient of variation is this small, for every output.
+        budget: The most simulator runs to make, with those that find the density.
+        batch_size: Points for each call of the simulator, and between entries of the history.
+        keep_runs: Return every run in ``result.runs``.
+
+    >>> import torchrel as tr
+    >>> result = tr.importance(tr.benchmark("beam"), seed=0)
+    >>> result.ci[0] < 1.01855e-3 < result.ci[1]
+    True
+    """
+    state, warnings = LimitState(problem, seed, device, budget, keep_runs), []
+    state.require_random_inputs()
+    plan = sampling.Plan.of(n, budget, target_cov, batch_size, _DEFAULT_N)
+    if form is not None and density not in ("auto", "design_points"):
+        raise InputError("form is used only by density 'auto' and 'design_points'; leave it out")
+    if isinstance(density, str):
+        share = _DEFENSIVE if defensive is None else defensive
+        found, details = _found_density(state, density, form, plan, share)
+        batch, heaviest = _gaussian_batches(state, found), 1.0 if not found else 3 / share if share else math.inf
+    elif defensive is not None or not density:
+        raise InputError("give one law or more as the density, and leave out defensive; to defend it, add the inputs")
+    else:
+        batch, warnings = _given_batches(state, [density] if isinstance(density, Inputs) else density)
+        details, heaviest = ImportanceDetails("given", 0, 0, 0.0, 0, None), math.inf
+    plan = replace(plan, limit=int(min(plan.limit, state.budget - state.count)))
+    if n and plan.limit < n and not target_cov:
+        warnings.append(f"Fewer samples: after the search for a density, the budget left {plan.limit:,} of n = {n:,}.")
+
+    def described(tally: sampling.Tally) -> tuple[ImportanceDetails, list[str]]:
+        rough = (
+            f"Rough interval: a few heavy runs carry Pf, worth {tally.carriers:.0f} of equal weight, so the density "
+            "fits badly and Pf may be far off. Raise n, or compare with subset."
+        )
+        is_rough = (
+            not tally.size and tally.total > 0 and (tally.carriers < sampling.FEW or tally.largest > tally.total / 10)
+        )
+        counts = {"n_samples": tally.terms, "n_failures": tally.failures, "effective_failures": tally.carriers}
+        return replace(details, **counts), warnings + [rough] * is_rough
+
+    steps = sampling.sample(state, plan, batch, int(details.density == "inputs"))
+    return state.finished(sampling.results("importance", steps, plan, confidence, described, heaviest))

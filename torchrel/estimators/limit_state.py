@@ -1,0 +1,110 @@
+"""A problem as the estimators see it: margins as a batched function of standard normal points."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchrel import streams
+from torchrel.arguments import Device, resolve_device
+from torchrel.errors import InputError, SimulatorError
+from torchrel.problem import Problem
+from torchrel.result import Result, Runs
+from torchrel.simulators.function import Simulator, validated
+
+NO_FAILURE = "No failure found"
+
+
+class BudgetSpent(Exception):
+    """The next batch would pass the budget. It was not run."""
+
+
+class LimitState:
+    """Counts, checks and, if asked, keeps every run. A margin fails at or below zero.
+
+    Attributes:
+        generator: The method's random stream. The simulator has another.
+        outputs: The number of outputs, once a run has shown it.
+    """
+
+    def __init__(
+        self, problem: Problem, seed: streams.Seed, device: Device, budget: int | None = None, keep_runs: bool = False
+    ) -> None:
+        if not isinstance(problem.model, Simulator):
+            raise InputError("this method needs a simulator to run; for a table, use emulate")
+        self.problem, self.simulator, self.inputs, self.dim = problem, problem.model, problem.inputs, problem.inputs.dim
+        self.device, self.count, self.budget = resolve_device(device), 0, budget or math.inf
+        self.generator = streams.generator(seed, self.device)
+        self.outputs = len(problem.criteria) if len(problem.criteria) > 1 else None
+        self._noise = streams.generator(streams.spawn(self.generator), self.device)
+        self._signs, self._thresholds = self.tensor([[f.sign, f.threshold] for f in problem.criteria]).T
+        self._kept: list[tuple[Tensor, ...]] | None = [] if keep_runs else None
+
+    def tensor(self, values: object) -> Tensor:
+        return torch.tensor(values, dtype=torch.float64, device=self.device)
+
+    def require_random_inputs(self) -> None:
+        if not self.dim:
+            raise InputError("every input is constant, so there is no space to search; use mcs")
+
+    def __call__(self, u: Tensor) -> Tensor:
+        """Margins (n, k) at points (n, dim). They carry a graph only if ``u`` does."""
+        return self.at(self.inputs.from_normal(u), u)
+
+    def at(self, x: Tensor, u: Tensor | None = None, *, frozen: bool = False) -> Tensor:
+        """The same at physical points; ``frozen`` runs them all on one trajectory of the simulator's randomness."""
+        if self.count + len(x) > self.budget:
+            raise BudgetSpent
+        self.count += len(x)
+        try:
+            y = self.simulator.trajectory(x, self._noise) if frozen else self.simulator(x, self._noise)
+            y = validated(y if x.requires_grad else y.detach(), x, self.inputs.names, self.outputs)
+        except SimulatorError as error:
+            error.runs = self._with_earlier(error.runs)
+            raise
+        self.outputs, margin = y.shape[1], (y - self._thresholds) * self._signs
+        if self._kept is not None:
+            u = self.inputs.to_normal(x) if u is None else u
+            self._kept.append(tuple(part.detach().clone() for part in (u, x, y, margin)))
+        return margin
+
+    def _with_earlier(self, last: tuple[Tensor, Tensor] | None) -> tuple[Tensor, Tensor] | None:
+        if (runs := self.runs) is None:
+            return last
+        if last is None or last[1].numel() != len(last[0]) * runs.y.shape[1]:
+            return runs.x, runs.y
+        return torch.cat([runs.x, last[0]]), torch.cat([runs.y, last[1].reshape(-1, runs.y.shape[1])])
+
+    @property
+    def runs(self) -> Runs | None:
+        return Runs(*map(torch.cat, zip(*self._kept, strict=True))) if self._kept else None
+
+    @property
+    def targets(self) -> list[list[int]]:
+        """The sets of outputs whose joint failure must be looked for: each alone, then a parallel system's all."""
+        columns = list(range(self.outputs or 1))
+        return [[j] for j in columns] + [columns] * (self.problem.system == "parallel" and len(columns) > 1)
+
+    def failed(self, margin: Tensor) -> Tensor:
+        """Which runs fail: a column for each output and, if there are several, a last one for the system."""
+        fails = margin <= 0
+        if self.outputs == 1:
+            return fails
+        return torch.cat([fails, (fails.any(1) if self.problem.system == "series" else fails.all(1))[:, None]], 1)
+
+    def finished(self, results: Sequence[Result]) -> Result:
+        """One result from those for the columns of :meth:`failed`."""
+        *outputs, system = (replace(result, n_evaluations=self.count) for result in results)
+        return replace(system, outputs=tuple(outputs), runs=self.runs)
+
+
+def series_status(outputs: Sequence[Result]) -> tuple[bool, tuple[str, ...]]:
+    """Convergence and warnings of a series system that is put together from its outputs.
+
+    An output that never fails is named, but does not hold back a system in which another does.
+    """
+    settled = [part.converged or part.warnings[0].startswith(NO_FAILURE) for part in outputs]
+    warnings = tuple(f"{text} (Output {j}.)" for j, part in enumerate(outputs) for text in part.warnings)
+    return all(settled) and any(part.converged for part in outputs), warnings

@@ -1,0 +1,182 @@
+"""Independent samples in batches: the loop, the stopping rule and the intervals of Monte Carlo and its kin."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchrel import progress
+from torchrel.errors import InputError
+from torchrel.estimators.intervals import binomial_interval, widening
+from torchrel.estimators.limit_state import NO_FAILURE, LimitState
+from torchrel.result import Result
+
+FEW = 30  # terms that must carry an estimate before its own scatter can be believed
+_HISTORY = 512
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How many samples to draw, in which batches, and when to stop early."""
+
+    limit: int
+    target_cov: float | None
+    batch_size: int | None
+
+    @classmethod
+    def of(
+        cls, n: int | None, budget: int | None, target_cov: float | None, batch_size: int | None, default: int
+    ) -> "Plan":
+        if n and budget and n > budget:
+            raise InputError(f"n = {n:,} does not fit in the budget; lower n, or leave it out to spend the budget")
+        return cls(n or budget or default * (1000 if target_cov else 1), target_cov, batch_size)
+
+    def batches(self, width: int) -> Iterator[int]:
+        """Under a target, batches grow by an eighth, so little is overspent. A sample holds ``width`` numbers."""
+        done, most = 0, max(1, min(2**16, 2**21 // max(width, 1)))
+        while done < self.limit:
+            natural = max(200, done // 8) if self.target_cov else max(1000, -(-self.limit // 10))
+            size = min(self.batch_size or min(natural, most), self.limit - done)
+            done += size
+            yield size
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Sums over independent terms in [0, ∞) whose mean is Pf.
+
+    Attributes:
+        norm: The root of their sum of squares, which does not underflow as the sum would.
+        size: The runs behind each term, if it is their share of failures; 0 if it is one weighted run.
+    """
+
+    size: int
+    terms: int = 0
+    failures: int = 0
+    total: float = 0.0
+    norm: float = 0.0
+    largest: float = 0.0
+
+    def added(self, terms: int, failures: float, total: float, norm: float, largest: float) -> "Tally":
+        sums = self.total + total, math.hypot(self.norm, norm), max(self.largest, largest)
+        return Tally(self.size, self.terms + terms, self.failures + round(failures), *sums)
+
+    @property
+    def pf(self) -> float:
+        return min(self.total / self.terms, 1.0)
+
+    @property
+    def carriers(self) -> float:
+        """Kish's effective number of the terms that are not zero."""
+        return (self.total / self.norm) ** 2 if self.total else 0.0
+
+    @property
+    def cov(self) -> float:
+        if not self.total or self.size == 1:
+            return math.sqrt((1 - self.pf) / self.total) if self.total else math.inf
+        return math.sqrt(max(self.terms / self.carriers - 1, 0) / (self.terms - 1)) if self.terms > 1 else math.inf
+
+    def effective_n(self, confidence: float) -> float:
+        """Korn and Graubard's number of plain runs with the same variance. With no scatter, a term counts once."""
+        if self.size == 1 or self.terms == 1 or self.pf in (0, 1):
+            return float(self.terms)
+        cov = max(self.cov, 1e-9) * widening(min(self.terms - 1, self.carriers), confidence)
+        n = (1 - self.pf) / self.pf / cov**2
+        return min(max(n, self.terms), self.terms * self.size) if self.size else n
+
+    def interval(self, confidence: float, heaviest: float) -> tuple[float, float]:
+        """``heaviest`` bounds a term, which bounds Pf when no run fails."""
+        n = self.effective_n(confidence)
+        low, high = binomial_interval(self.pf * n, n, confidence)
+        if not self.total:
+            return 0.0, min(high * heaviest, 1.0)
+        if self.pf == 1 and not self.size:
+            low = min(low, max(1 - 2 * self.cov * widening(self.carriers, confidence), 0))
+        return low, high
+
+    def reaches(self, target_cov: float) -> bool:
+        return self.cov <= target_cov and (self.size == 1 or self.carriers >= FEW)
+
+
+Batch = tuple[Tensor, Tensor | None]
+Steps = list[tuple[int, list[Tally]]]
+
+
+def _sums(failed: Tensor, weights: Tensor | None, size: int) -> list[list[float]]:
+    if size == 1:
+        return [[count, count, math.sqrt(count), 1.0] for count in failed.count_nonzero(0).tolist()]
+    terms = failed.view(-1, size, failed.shape[1]).double().mean(1) if weights is None else failed * weights[:, None]
+    largest = terms.amax(0)
+    norm = (terms / largest).nan_to_num(0).norm(dim=0) * largest
+    return torch.stack([failed.sum(0), terms.sum(0), norm, largest], 1).tolist()
+
+
+def sample(state: LimitState, plan: Plan, batch: Callable[[int], Batch], size: int) -> Steps:
+    """The run count and the tallies after each batch, thinned so that memory stays flat.
+
+    Args:
+        batch: From a number of terms to the failures of their runs, and the weights if ``size`` is 0.
+    """
+    steps: Steps = []
+    tallies, stride = [], 1
+    with progress.counter(plan.limit, "Simulating") as advance:
+        for index, terms in enumerate(plan.batches(state.dim * max(size, 1))):
+            sums = _sums(*batch(terms), size)
+            tallies = [
+                old.added(terms, *new) for old, new in zip(tallies or [Tally(size)] * len(sums), sums, strict=True)
+            ]
+            advance(terms)
+            if index % stride == 0:
+                steps.append((state.count, tallies))
+            if len(steps) > _HISTORY:
+                steps, stride = steps[::2], 2 * stride
+            if plan.target_cov and all(tally.reaches(plan.target_cov) for tally in tallies):
+                break
+    return steps if steps[-1][1] is tallies else [*steps, (state.count, tallies)]
+
+
+def results(
+    method: str,
+    steps: Steps,
+    plan: Plan,
+    confidence: float,
+    described: Callable[[Tally], tuple[Any, list[str]]],
+    heaviest: float = 1.0,
+) -> list[Result]:
+    """A result for each tally. ``described`` gives the method's own details and warnings."""
+    found = []
+    for column, tally in enumerate(steps[-1][1]):
+        history = []
+        for count, tallies in steps:
+            so_far = tallies[column]
+            low, high = so_far.interval(confidence, heaviest)
+            history.append({"n_evaluations": count, "pf": so_far.pf, "cov": so_far.cov, "lower": low, "upper": high})
+        details, warnings = described(tally)
+        is_short = bool(plan.target_cov and not tally.reaches(plan.target_cov))
+        if not tally.total:
+            remedy = "Check the threshold and its side; then raise n, or use subset."
+            warnings.insert(0, f"{NO_FAILURE}: no run failed, so only the interval's upper end is known. {remedy}")
+        elif is_short:
+            warnings.insert(
+                0,
+                f"Target missed: the coefficient of variation is {tally.cov:.3g} after {steps[-1][0]:,} runs, not a "
+                f"settled {plan.target_cov:g}. Raise n or the budget.",
+            )
+        found.append(
+            Result(
+                method=method,
+                pf=tally.pf,
+                ci=(low, high),
+                confidence=confidence,
+                cov=tally.cov,
+                n_evaluations=steps[-1][0],
+                converged=not is_short and bool(tally.total or tally.size),
+                warnings=tuple(warnings),
+                history=tuple(history),
+                details=details,
+            )
+        )
+    return found

@@ -1,0 +1,137 @@
+"""The second-order reliability method."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.linalg import norm
+from scipy.linalg import null_space
+from scipy.special import log_ndtr, ndtri, ndtri_exp
+
+from torchrel import gaussian
+from torchrel.arguments import Count, Device, Natural, Positive, checked
+from torchrel.estimators import form
+from torchrel.estimators.derivatives import Derivatives, Gradient
+from torchrel.estimators.descent import Algorithm, Descent
+from torchrel.estimators.design_points import Start, Survey
+from torchrel.estimators.limit_state import BudgetSpent, LimitState
+from torchrel.problem import Problem
+from torchrel.result import Result
+
+
+@dataclass(frozen=True)
+class SormDetails(form.FormDetails):
+    """The result's Pf is Hohenbichler's, over all design points.
+
+    Attributes:
+        pf_form, n_form_evaluations: What FORM gave, and what it took.
+        curvatures: The principal ones at the nearest design point; positive where the failure region is convex.
+        hessian: Of the margin there, in standard normal space. For a parallel system, of the Lagrange mixture.
+    """
+
+    pf_form: float
+    n_form_evaluations: int
+    pf_breitung: float
+    beta_breitung: float
+    curvatures: form.Vector
+    hessian: tuple[form.Vector, ...]
+
+
+def _curvatures(slopes: Derivatives, descent: Descent) -> tuple[np.ndarray, np.ndarray]:
+    """Curvatures and Hessian of the margins that bind, times the search's sign, along the surface that they share."""
+    u, _, jacobian = descent.path[-1]
+    shares = descent.multipliers if descent.multipliers.any() else np.ones(len(jacobian))
+    shares = shares / shares.sum()
+    hessian = descent.sign * np.tensordot(shares, slopes.hessians(u)[descent.columns], 1)
+    binding = jacobian[shares > 0]
+    basis = null_space(binding / norm(binding, axis=1, keepdims=True))
+    return np.linalg.eigvalsh(basis.T @ hessian @ basis) / norm(shares @ jacobian), hessian
+
+
+def _indices(descent: Descent, curvatures: np.ndarray) -> tuple[float, float]:
+    """Generalised reliability indices by Hohenbichler and by Breitung; NaN where a formula has no value."""
+    beta = float(norm(descent.u))
+    hazard = np.exp(-(beta**2) / 2 - gaussian.LOG_ROOT_2PI - log_ndtr(-beta))
+    base = log_ndtr(-descent.sign * form.first_order_index(descent))
+    with np.errstate(invalid="ignore", divide="ignore"):
+        logs = base - np.log1p(np.outer([hazard, beta], curvatures)).sum(1) / 2
+    hohenbichler, breitung = -descent.sign * ndtri_exp(np.where(logs < 0, logs, np.nan))
+    return float(hohenbichler), float(breitung)
+
+
+def _refined(slopes: Derivatives, survey: Survey, first: Result) -> tuple[Result, np.ndarray]:
+    """The second-order result, and both indices of each design point. Where it has none, FORM's stand in."""
+    points, found, faults = first.details.design_points, survey.found, []
+    plain = np.array([[form.first_order_index(descent)] * 2 for descent in found]).reshape(-1, 2)
+    shapes, indices, pf = [], plain, [first.pf, first.pf]
+    try:
+        shapes = [_curvatures(slopes, descent) for descent in found] if first.converged else []
+    except BudgetSpent:
+        faults.append("Unfinished search: the budget ran out before the curvatures, so this is FORM's Pf. Raise it.")
+    warnings = [text for text in first.warnings if not (shapes and text.startswith((form.CURVED, form.SEVERAL)))]
+    if shapes:
+        indices = np.array([_indices(descent, shape[0]) for descent, shape in zip(found, shapes, strict=True)])
+        if np.isnan(indices[:, 0]).any():
+            faults.append(
+                "Too curved: the surface bends towards the origin so much that Hohenbichler's formula has no value, "
+                "and FORM's Pf stands in for it. Use importance or subset."
+            )
+        indices[:, 0] = np.where(np.isnan(indices[:, 0]), plain[:, 0], indices[:, 0])
+        pf = [np.nan if np.isnan(column).any() else form.union_of(points, column) for column in indices.T]
+        if not faults and not (pf[0] < 1.2 * pf[1] < 1.44 * pf[0] and 1 / 5 < pf[0] / first.details.pf_union < 5):
+            warnings.append(
+                f"{form.CURVED}: Hohenbichler's formula gives {pf[0]:.3e}, Breitung's {pf[1]:.3e} and FORM "
+                f"{first.details.pf_union:.3e}, so higher orders matter too. Use importance."
+            )
+        if len(points) > 1:
+            warnings.append(f"{form.SEVERAL}: Pf is that of all {len(points)}, and there may be more. Use importance.")
+    curvatures, hessian = (survey.sign * part for part in shapes[0]) if shapes else (np.zeros(0), np.zeros((0, 0)))
+    details = SormDetails(
+        **vars(first.details),
+        pf_form=first.pf,
+        n_form_evaluations=first.n_evaluations,
+        pf_breitung=pf[1],
+        beta_breitung=float(-ndtri(pf[1])),
+        curvatures=tuple(curvatures.tolist()),
+        hessian=tuple(map(tuple, hessian.tolist())),
+    )
+    converged = first.converged and not faults
+    result = replace(
+        first, method="sorm", pf=pf[0], converged=converged, warnings=(*faults, *warnings), details=details
+    )
+    return result, indices
+
+
+@checked
+def sorm(
+    problem: Problem,
+    *,
+    algorithm: Algorithm = "sqp",
+    start: Start = None,
+    starts: Count = 1,
+    gradient: Gradient = "auto",
+    step: Positive | None = None,
+    tolerance_u: Positive = 1e-4,
+    tolerance_g: Positive = 1e-6,
+    max_iterations: Count = 100,
+    budget: Count | None = None,
+    keep_runs: bool = False,
+    seed: Natural | None = 0,
+    device: Device = None,
+) -> Result:
+    """SORM: FORM's Pf times Π (1 + κ φ(β) / Φ(-β))^-½ over the surface's curvatures κ (Hohenbichler et al., 1987).
+
+    The arguments are those of :func:`form`. Breitung's Π (1 + βκ)^-½ is in the details. There is no interval.
+    """
+    state = LimitState(problem, seed, device, budget, keep_runs)
+    slopes, surveys, firsts = form.first_order(state, locals())
+    refined = [_refined(slopes, survey, first) for survey, first in zip(surveys, firsts, strict=True)]
+    results = [result for result, _ in refined]
+    if len(results) == state.outputs != 1:
+        system = form.from_outputs(state, results, [indices[:, 0] for _, indices in refined])
+        parts = [replace(result, pf=result.details.pf_breitung) for result in results]
+        is_defined = not any(np.isnan(part.pf) for part in parts)
+        other = form.from_outputs(state, parts, [indices[:, 1] for _, indices in refined]).pf if is_defined else np.nan
+        changes = {"pf_breitung": other, "beta_breitung": float(-ndtri(other))}
+        pf_form = form.from_outputs(state, firsts).pf
+        results.append(replace(system, details=replace(system.details, **changes, pf_form=pf_form, pf_union=pf_form)))
+    return state.finished(results)

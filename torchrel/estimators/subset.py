@@ -1,0 +1,289 @@
+"""Subset simulation: Pf as a product of conditional probabilities, each large enough to count."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Annotated
+
+import torch
+from pydantic import Field
+from scipy.special import ndtri
+from torch import Tensor
+
+from torchrel import progress, streams
+from torchrel.arguments import Count, Device, Natural, Positive, Probability, checked
+from torchrel.errors import InputError
+from torchrel.estimators.chains import Moves, Proposal
+from torchrel.estimators.intervals import binomial_interval, widening
+from torchrel.estimators.limit_state import NO_FAILURE, LimitState, series_status
+from torchrel.problem import Problem
+from torchrel.result import Result
+
+_FEW_ANCESTORS = 10
+_JUMP_SHARE = 0.08
+_RERUNS = 50
+
+
+@dataclass(frozen=True)
+class Level:
+    """One conditional probability.
+
+    Attributes:
+        threshold: The margin below which the next level lies; 0 at the last. A parallel system's is in spreads.
+        probability: The share of this level's samples that lie there.
+        cov_squared, gamma: Au and Beck's δ² of that share, and the γ by which correlation in the chains inflates it.
+        acceptance: Of the moves that made the samples.
+        u, x, margin: With ``keep_runs``, the samples.
+    """
+
+    threshold: float
+    probability: float
+    cov_squared: float
+    gamma: float
+    acceptance: float
+    u: Tensor | None = field(default=None, repr=False, compare=False)
+    x: Tensor | None = field(default=None, repr=False, compare=False)
+    margin: Tensor | None = field(default=None, repr=False, compare=False)
+
+
+@dataclass(frozen=True)
+class SubsetDetails:
+    """For a series system, ``levels`` are those of its likeliest output.
+
+    Attributes:
+        ancestors: The effective number of first-level samples from which the failures descend.
+        cov_independent_levels: The usual estimate √Σδ², which is too small because levels are correlated.
+    """
+
+    n_levels: int
+    levels: tuple[Level, ...]
+    ancestors: float
+    cov_independent_levels: float
+
+
+@dataclass(frozen=True)
+class _Samples:
+    """A level's points, their margins (n, k), and the chain and first-level sample that each descends from."""
+
+    u: Tensor
+    margins: Tensor
+    chain: Tensor
+    ancestor: Tensor
+    acceptance: float = 1.0
+
+
+class _Descent:
+    """The levels for one set of outputs that must all fail."""
+
+    def __init__(self, state: LimitState, first: _Samples, columns: list[int], moves: Moves, keep_runs: bool) -> None:
+        self.state, self.samples, self.columns, self.moves, self.keep_runs = state, first, columns, moves, keep_runs
+        self.n, self.mass, self.is_noisy = len(first.u), 1.0, moves.proposal == "conditional"
+        self.levels: list[Level] = []
+        self.history: list[dict[str, float]] = []
+        own = first.margins[:, columns]
+        self._units = (own - own.median(0).values).abs().mean(0).clamp(min=1e-300)  # so that no output's unit rules
+
+    def _margin(self, margins: Tensor) -> Tensor:
+        return (
+            margins[:, self.columns[0]] if len(self.columns) == 1 else (margins[:, self.columns] / self._units).amax(1)
+        )
+
+    def _boundary(self, count: int) -> tuple[float, float]:
+        """The margin with ``count`` samples below it, and the radius beyond which those that tie with it count.
+
+        On a plateau, that leads the levels outwards, where rare events lie.
+        """
+        margin = self._margin(self.samples.margins)
+        threshold = float(margin.kthvalue(count + 1).values)
+        radii = self.samples.u[margin == threshold].norm(dim=1)
+        wanted = count - int((margin < threshold).sum())
+        radius = float(radii.kthvalue(len(radii) - wanted).values)
+        return threshold, radius if radii.max() > radius else math.inf
+
+    def _inside(self, u: Tensor, margins: Tensor, threshold: float, radius: float) -> Tensor:
+        margin = self._margin(margins)
+        if radius == math.inf:
+            return margin < threshold
+        return (margin < threshold) | ((margin == threshold) & (u.norm(dim=1) > radius))
+
+    def _record(self, threshold: float, inside: Tensor) -> None:
+        samples, share = self.samples, int(inside.sum()) / self.n
+        plain = (1 - share) / (self.n * share) if share else math.inf
+        excess = torch.bincount(samples.chain, inside.double() - share)
+        squared = float(excess @ excess) / (self.n * share) ** 2 if share else math.inf
+        level = Level(threshold, share, squared, squared / plain - 1 if 0 < share < 1 else 0.0, samples.acceptance)
+        if self.keep_runs:
+            x = self.state.inputs.from_normal(samples.u)
+            level = replace(level, u=samples.u, x=x, margin=self._margin(samples.margins))
+        self.levels.append(level)
+        self.mass *= share
+        self.history.append({"n_evaluations": self.state.count, "pf": self.mass, "threshold": threshold})
+
+    def _measure_noise(self, u: Tensor, margins: Tensor, boundary: tuple[float, float]) -> None:
+        again = self.state(u)
+        self.is_noisy = not torch.allclose(again, margins, rtol=1e-6, atol=0)
+        if self.is_noisy:
+            self.moves.ceiling = max(float(self._inside(u, again, *boundary).double().mean()), 0.05)
+
+    def _grown(self, inside: Tensor, boundary: tuple[float, float]) -> _Samples:
+        """Chains from the samples inside. A state keeps the response that it had, so noise is part of the state."""
+        state, moves, seeds = self.state, self.moves, inside.nonzero()[:, 0]
+        seeds = seeds[streams.permutation(len(seeds), state.generator)]
+        u, margins, count = self.samples.u[seeds], self.samples.margins[seeds], len(seeds)
+        if self.is_noisy:
+            self._measure_noise(u[:_RERUNS], margins[:_RERUNS], boundary)
+        moves.begin(u)
+        states, accepted, local = [(u, margins)], 0, 0
+        for done in range(count, self.n, count):
+            u, margins = u[: self.n - done], margins[: self.n - done]
+            if moves.proposal == "conditional":
+                jumpers = round(_JUMP_SHARE * len(u))
+                rows = slice(start := done // count * jumpers % (len(u) - jumpers + 1), start + jumpers)
+                candidates = moves.local(u)
+                candidates[rows] = moves.jumps(u[rows])
+                found = state(candidates)
+            else:
+                jumpers, rows, candidates, found = 0, slice(0), moves.local(u), margins.clone()
+                if (moved := (candidates != u).any(1)).any():
+                    found[moved] = state(candidates[moved])
+            keep = self._inside(candidates, found, *boundary)[:, None]
+            u, margins = candidates.where(keep, u), found.where(keep, margins)
+            states.append((u, margins))
+            hits = int(keep.sum() - keep[rows].sum())
+            accepted, local = accepted + hits, local + len(u) - jumpers
+            moves.adapt(hits / (len(u) - jumpers))
+        chain = torch.arange(self.n, device=u.device) % count
+        u, margins = map(torch.cat, zip(*states, strict=True))
+        return _Samples(u, margins, chain, self.samples.ancestor[seeds][chain], accepted / local)
+
+    def run(self, seeds: int, max_levels: int) -> str | None:
+        """Descend to failure, or return what to do about the reason for stopping short."""
+        remedy = None
+        with progress.counter(None, "Levels") as advance:
+            while not remedy and int((self._margin(self.samples.margins) <= 0).sum()) <= seeds:
+                boundary = self._boundary(seeds)
+                inside = self._inside(self.samples.u, self.samples.margins, *boundary)
+                if len(self.levels) + 1 >= max_levels or self.mass < 1e-290:
+                    remedy = "max_levels was reached; raise it if Pf can be that small"
+                elif self.state.count + self.n - int(inside.sum()) + _RERUNS * self.is_noisy > self.state.budget:
+                    remedy = "the budget allows no further level; raise it, or lower n"
+                elif not inside.any():
+                    remedy = "the chains stopped moving; raise n"
+                else:
+                    self._record(boundary[0], inside)
+                    self.samples = self._grown(inside, boundary)
+                    advance(1)
+        self.reached, self.failed = self.mass, self._margin(self.samples.margins) <= 0
+        self._record(0.0, self.failed)
+        return remedy
+
+    def by_ancestor(self, shares: Tensor | float = 1.0) -> Tensor:
+        """Pf, or the given share of each failure, split by the first-level sample that it descends from."""
+        return torch.bincount(self.samples.ancestor, self.failed.double() * shares, self.n) * (self.reached / self.n)
+
+
+def _estimate(parts: Tensor, is_plain: bool, confidence: float) -> tuple[float, float, tuple[float, float], float]:
+    """Pf, CoV, interval and effective ancestors. Families are nearly independent, unlike levels or chains."""
+    pf, n = min(float(parts.sum()), 1.0), len(parts)
+    if not pf:
+        return 0.0, math.inf, binomial_interval(0, n, confidence), 0.0
+    squares = float((parts / pf).square().sum())
+    cov = math.sqrt(max(squares - 1 / n, 0))
+    if is_plain:
+        count = round(pf * n)
+        return count / n, math.sqrt((n - count) / count / n), binomial_interval(count, n, confidence), count
+    spread = math.exp(ndtri((1 + confidence) / 2) * widening(1 / squares, confidence) * cov)
+    return pf, cov, (pf / spread, min(pf * spread, 1.0)), 1 / squares
+
+
+def _result(descent: _Descent, remedy: str | None, confidence: float) -> Result:
+    levels, warnings = tuple(descent.levels), []
+    pf, cov, interval, ancestors = _estimate(descent.by_ancestor(), len(levels) == 1, confidence)
+    if not pf:
+        warnings.append(
+            f"{NO_FAILURE}: the chains got to a probability of {descent.reached:.1e} without one, and the interval is "
+            f"what the first level alone proves. Check the threshold and its side. Otherwise, {remedy}."
+        )
+    elif remedy:
+        warnings.append(f"Unfinished levels: few samples of the last level fail, and {remedy}.")
+    if pf and len(levels) > 1 and ancestors < _FEW_ANCESTORS:
+        warnings.append(
+            f"Rough interval: the failures descend from about {ancestors:.0f} of the first samples, so Pf and its "
+            "interval can both be far off. Raise n."
+        )
+    return Result(
+        method="subset",
+        pf=pf,
+        ci=interval,
+        confidence=confidence,
+        cov=cov,
+        n_evaluations=descent.state.count,
+        converged=not remedy,
+        warnings=tuple(warnings),
+        history=tuple(descent.history),
+        details=SubsetDetails(len(levels), levels, ancestors, math.sqrt(sum(level.cov_squared for level in levels))),
+    )
+
+
+def _series(first: _Samples, descents: list[_Descent], outputs: list[Result], seeds: int, confidence: float) -> Result:
+    """The union costs no run: each failure of an output counts as one over the number of outputs that fail there."""
+    failed = (first.margins <= 0).any(1)
+    is_plain = int(failed.sum()) > seeds or all(len(descent.levels) == 1 for descent in descents)
+    shared = (d.by_ancestor(1 / (d.samples.margins <= 0).sum(1).clamp(min=1).double()) for d in descents)
+    parts = failed.double() / len(failed) if is_plain else torch.stack(list(shared)).sum(0)
+    pf, cov, interval, ancestors = _estimate(parts, is_plain, confidence)
+    converged, warnings = series_status(outputs)
+    leading = max(outputs, key=lambda part: part.pf)
+    details = replace(leading.details, ancestors=ancestors)
+    return replace(leading, pf=pf, cov=cov, ci=interval, converged=converged, warnings=warnings, details=details)
+
+
+@checked
+def subset(
+    problem: Problem,
+    *,
+    n: Count = 10_000,
+    p0: Annotated[float, Field(gt=0, le=0.5)] = 0.1,
+    proposal: Proposal = "conditional",
+    width: Positive | None = None,
+    max_levels: Count = 20,
+    budget: Count | None = None,
+    keep_runs: bool = False,
+    confidence: Probability = 0.95,
+    seed: Natural | None = None,
+    device: Device = None,
+) -> Result:
+    """Subset simulation (Au and Beck, 2001), for small Pf in any dimension, on stochastic simulators too.
+
+    Args:
+        n: Samples at each level.
+        p0: The conditional probability of each level.
+        proposal: Adaptive ``conditional`` sampling, or modified Metropolis with a ``uniform`` or ``gaussian`` step.
+        width: That step's half-width or standard deviation; 1 by default.
+        max_levels: The most levels for each output. The least Pf in reach is about ``p0 ** max_levels``.
+        budget: The most simulator runs to make. A level that would pass it is not begun.
+        keep_runs: Return every run in ``result.runs``, and each level's samples in ``details.levels``.
+
+    >>> import torchrel as tr
+    >>> result = tr.subset(tr.benchmark("beam"), seed=0)
+    >>> result.ci[0] < 1.01855e-3 < result.ci[1]
+    True
+    """
+    state, seeds = LimitState(problem, seed, device, budget, keep_runs), round(n * p0)
+    state.require_random_inputs()
+    if width and proposal == "conditional":
+        raise InputError("proposal 'conditional' finds its own width; leave it out, or choose uniform or gaussian")
+    if seeds < 2:
+        raise InputError(f"n * p0 = {n * p0:g} is the number of chains, and must be 2 or more; raise n")
+    if n > state.budget:
+        raise InputError(f"the first level's n = {n:,} runs do not fit in the budget; lower n, or raise the budget")
+    u, index = streams.normal((n, state.dim), state.generator), torch.arange(n, device=state.device)
+    first = _Samples(u, state(u), index, index)
+    descents = [
+        _Descent(state, first, columns, Moves(proposal, width or 1.0, state.generator), keep_runs)
+        for columns in state.targets
+    ]
+    # A parallel system comes last, and gets the budget first.
+    results = [_result(descent, descent.run(seeds, max_levels), confidence) for descent in descents[::-1]][::-1]
+    if len(results) == state.outputs != 1:
+        results.append(_series(first, descents, results, seeds, confidence))
+    return state.finished(results)
