@@ -147,12 +147,9 @@ def test_closed_form_derivatives_equal_autograd(family, eta):
             torch.testing.assert_close(mine[..., row], theirs, atol=1e-4, rtol=1e-4)
 
 
-def test_guarded_lambda_derivatives_equal_finite_differences():
-    family, eta, y = (
-        LambdaFamily(1).regularised(5),
-        tensor([[0.1, 0.3, 0.2, -0.1]] * 3),
-        tensor([-2.0, 0.4, 3.0]),
-    )
+@pytest.mark.parametrize(("rows", "least"), [(5, -2.0), (500_000, -9.0)])  # the support ends at -3.6
+def test_guarded_lambda_derivatives_equal_finite_differences(rows, least):
+    family, eta, y = LambdaFamily(1).regularised(rows), tensor([[0.1, 0.3, 0.2, -0.1]] * 3), tensor([least, 0.4, 3.0])
     _, gradient, hessian = family.derivatives(eta, y)
     for slot, step in enumerate(1e-6 * torch.eye(4, dtype=torch.float64)):
         ahead, behind = family.derivatives(eta + step, y), family.derivatives(eta - step, y)

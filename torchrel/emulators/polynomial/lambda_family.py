@@ -13,6 +13,7 @@ from torchrel.emulators.polynomial.family import Family, Pilot, Term
 NORMAL_SHAPE = 0.135  # the shapes that best mimic a normal law
 _NORMAL_WIDTH = 1.463  # its standard deviation at λ2 = 1
 _REACH = 25.0  # for Newton's method, a run beyond this logit is outside the support
+_MANY_ROWS = 20_000  # from here on, the bulk pulls harder than a lone run at the support's end can resist
 _LOSS_REACH = 14.0  # for other optimizers, the loss goes on linearly beyond this one (a tail of 1e-6)
 
 
@@ -59,7 +60,8 @@ class LambdaFamily(Family):
         """The log density is log λ2 + G(t, a, b) on the constraint S(t, a, b) = w.
 
         With L = G - μ(S - w) and μ such that L is stationary in t, the gradient is L's own, and the
-        Hessian is L's along the constraint. A row outside the support makes the likelihood -∞.
+        Hessian is L's along the constraint. A row outside the support makes the likelihood -∞. In a large
+        table that wall would jam Newton's method, so there the row pays L at the last t, with μ fixed.
         """
         location, log_rate, a, b = eta.T.contiguous()
         shapes, rate = torch.stack([a, b]), log_rate.exp()
@@ -76,6 +78,13 @@ class LambdaFamily(Family):
         excess = 2 * (t.abs() - self.guard)
         push = excess.sigmoid()
         mu = -((share * lean).sum(0) + push * t.sign()) / slope
+        value = log_rate + logs.sum(0) - slope.log() - softplus(excess) / 2
+        inside = t.abs() < _REACH
+        if math.log(2 * _MANY_ROWS) <= self.guard < math.inf:
+            mu, slope = mu.where(inside, -2 * t.sign()), slope.where(inside, math.inf)
+            value = value.where(inside, value + mu * (w - quantile(t, a, b)[0]))
+        else:
+            value = value.where(inside, -math.inf)
         first, second = _exprel_slopes(shapes * logs)
         s_shape = signed * logs * first
         constraint = torch.cat([torch.stack([rate, -w]), s_shape])
@@ -97,7 +106,6 @@ class LambdaFamily(Family):
         hessian[1, 1] += mu * w
         hessian[0, 1] -= mu * rate
         hessian[1, 0] -= mu * rate
-        value = torch.where(t.abs() < _REACH, log_rate + logs.sum(0) - slope.log() - softplus(excess) / 2, -math.inf)
         return value, gradient, hessian
 
     def start(self, pilot: Pilot) -> dict[Term, float]:
