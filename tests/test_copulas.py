@@ -98,7 +98,9 @@ def test_nataf_equals_the_closed_form_for_lognormal_inputs(pearson):
 def test_nataf_gives_other_laws_their_pearson_correlation():
     laws = {"a": tr.Gumbel(mean=1, std=2), "k": 1.0, "b": tr.Uniform(lower=0, upper=1), "c": tr.Exponential(rate=2)}
     wanted = filled(0.6, 3)
-    x = tr.Inputs(laws, tr.GaussianCopula(pearson=wanted, between=["c", "a", "b"])).sample(2**15, design="sobol", seed=0)
+    x = tr.Inputs(laws, tr.GaussianCopula(pearson=wanted, between=["c", "a", "b"])).sample(
+        2**15, design="sobol", seed=0
+    )
     np.testing.assert_allclose(np.corrcoef(x[:, [3, 0, 2]].T), wanted, atol=3e-3)
 
 

@@ -20,12 +20,17 @@ both = pytest.mark.parametrize("method", [tr.form, tr.sorm])
 def test_the_manuals_r_s_figures(algorithm, gradient, most):
     result = tr.form(r_s(), algorithm=algorithm, gradient=gradient)
     (point,) = result.details.design_points
-    assert result.beta == pytest.approx(3) and result.pf == pytest.approx(1.349898e-3)
-    assert point.u == pytest.approx((-2.4, 1.8)) and point.x == pytest.approx({"R": 3.08, "S": 3.08})
+    assert result.beta == pytest.approx(3)
+    assert result.pf == pytest.approx(1.349898e-3)
+    assert point.u == pytest.approx((-2.4, 1.8))
+    assert point.x == pytest.approx({"R": 3.08, "S": 3.08})
     assert point.importance == pytest.approx({"R": 0.64, "S": 0.36})
-    assert result.converged and not result.warnings and result.ci is None
+    assert result.converged
+    assert not result.warnings
+    assert result.ci is None
     assert result.n_evaluations <= most + 2 * (algorithm == "hlrf")
-    assert result.details.origin_margin == pytest.approx((3,)) and result.history[-1]["beta"] == pytest.approx(3)
+    assert result.details.origin_margin == pytest.approx((3,))
+    assert result.history[-1]["beta"] == pytest.approx(3)
 
 
 @given(
@@ -38,7 +43,8 @@ def test_any_plane_in_any_unit_is_exact(slopes, beta, exponent, side):
     unit = 10.0**exponent * (1 if side == "below" else -1)
     plane = " + ".join(f"{slope} * {name}" for slope, name in zip(slopes, "abc", strict=True))
     result = tr.form(standard(f"{unit} * ({plane})", "abc", **{side: -unit * beta * math.hypot(*slopes)}))
-    assert result.converged and result.pf == pytest.approx(tail(beta), rel=1e-6)
+    assert result.converged
+    assert result.pf == pytest.approx(tail(beta), rel=1e-6)
 
 
 @both
@@ -49,7 +55,8 @@ def test_a_pf_of_1e_minus_19(method):
 @pytest.mark.parametrize("gradient", ["auto", "forward", "centred"])
 def test_a_zero_gradient_at_the_start_gives_both_design_points(gradient):
     result = tr.form(standard("3 - a * b", "ab"), gradient=gradient)
-    assert result.converged and result.beta == pytest.approx(math.sqrt(6), abs=1e-4)
+    assert result.converged
+    assert result.beta == pytest.approx(math.sqrt(6), abs=1e-4)
     found = sorted(point.u for point in result.details.design_points)
     np.testing.assert_allclose(found, math.sqrt(3) * np.array([[-1, -1], [1, 1]]), atol=5e-3)
     assert "Several design points" in topics(result)
@@ -61,7 +68,8 @@ def test_a_zero_gradient_at_the_start_gives_both_design_points(gradient):
 def test_the_search_does_not_stop_at_a_saddle(algorithm, gradient):
     """The axis meets this parabola at a distance of 4, and its nearest points are at √12."""
     result = tr.form(standard("4 - a - b**2 / 4", "ab"), algorithm=algorithm, gradient=gradient)
-    assert result.converged and result.beta == pytest.approx(math.sqrt(12), abs=1e-3)
+    assert result.converged
+    assert result.beta == pytest.approx(math.sqrt(12), abs=1e-3)
     assert len(result.details.design_points) == 2
 
 
@@ -71,7 +79,8 @@ def test_a_curved_surface_with_other_marginals_agrees_with_scipy():
     result = tr.form(of("r - s", r=r, k=7.0, s=s))
     assert result.beta == pytest.approx(math.sqrt(best.fun), abs=1e-5)
     assert result.details.design_points[0].x == pytest.approx({"r": best.x, "k": 7, "s": best.x}, rel=1e-3)
-    assert len(result.details.design_points[0].u) == 2 and result.details.design_points[0].importance["k"] == 0
+    assert len(result.details.design_points[0].u) == 2
+    assert result.details.design_points[0].importance["k"] == 0
 
 
 def test_importance_under_a_copula_does_not_depend_on_the_order_of_the_inputs():
@@ -94,20 +103,24 @@ def test_several_starts_share_batches_and_find_every_branch():
 @pytest.mark.parametrize("start", [[0.0, 2.5], {"b": 2.5}])
 def test_a_start_leads_to_its_own_branch(start):
     result = tr.form(standard("min(3.5 - a, 2 * (3 - b))", "ab"), start=start)
-    assert result.beta == pytest.approx(3) and result.details.iterates[0].u == pytest.approx((0, 2.5))
+    assert result.beta == pytest.approx(3)
+    assert result.details.iterates[0].u == pytest.approx((0, 2.5))
 
 
 @both
 def test_no_failure_is_a_status(method):
     result = method(never_fails())
-    assert not result.converged and topics(result) == ["No failure found"] and result.n_evaluations < 300
+    assert not result.converged
+    assert topics(result) == ["No failure found"]
+    assert result.n_evaluations < 300
 
 
 @both
 @pytest.mark.parametrize("limit", [{"max_iterations": 1}, {"budget": 6}])
 def test_a_limit_is_not_convergence(method, limit):
     result = method(standard("exp(2 - a) + b**2 / 9 + b - 0.3", "ab"), gradient="forward", **limit)
-    assert not result.converged and topics(result) == ["Unfinished search"]
+    assert not result.converged
+    assert topics(result) == ["Unfinished search"]
     assert result.n_evaluations <= limit.get("budget", 50)
 
 
@@ -124,14 +137,15 @@ def test_a_model_that_is_not_repeatable_is_refused(method, gradient, noise):
     [
         lambda x: x[:, 0] - x[:, 1].detach(),
         lambda x: torch.from_numpy(x.numpy() @ [1, -1]),
-        lambda x: np.subtract(x[:, 0], x[:, 1]),
+        lambda x: np.asarray(x) @ [1, -1],
         lambda x: torch.tensor([float(r - s) for r, s in x], dtype=torch.float64),
     ],
 )
 def test_a_model_that_breaks_autograd_falls_back_on_differences(model):
     problem = tr.Problem(r_s().inputs, model, below=0)
     result = tr.form(problem)
-    assert result.beta == pytest.approx(3) and result.details.gradient == "forward"
+    assert result.beta == pytest.approx(3)
+    assert result.details.gradient == "forward"
     with pytest.raises(tr.InputError, match="autograd"):
         tr.form(problem, gradient="autograd")
 
@@ -140,10 +154,12 @@ def test_a_model_that_breaks_autograd_falls_back_on_differences(model):
 def test_sorm_on_a_paraboloid(gradient):
     result = tr.sorm(standard("3 - a + 0.1 * b**2 - 0.02 * c**2", "abc"), gradient=gradient)
     kappa, details = np.array([-0.04, 0.2]), result.details
-    assert details.curvatures == pytest.approx(kappa, abs=1e-4) and details.pf_form == pytest.approx(tail(3), rel=1e-4)
+    assert details.curvatures == pytest.approx(kappa, abs=1e-4)
+    assert details.pf_form == pytest.approx(tail(3), rel=1e-4)
     assert details.pf_breitung == pytest.approx(tail(3) / np.sqrt(1 + 3 * kappa).prod(), rel=1e-3)
     assert result.pf == pytest.approx(tail(3) / np.sqrt(1 + stats.norm.pdf(3) / tail(3) * kappa).prod(), rel=1e-3)
-    assert result.converged and details.n_form_evaluations < result.n_evaluations
+    assert result.converged
+    assert details.n_form_evaluations < result.n_evaluations
 
 
 @pytest.mark.parametrize("sign", [1, -1])
@@ -156,7 +172,8 @@ def test_sorm_is_near_the_exact_value_whether_or_not_the_origin_fails(sign):
 def test_strong_curvature_is_flagged():
     assert topics(tr.form(standard("3 - a + b**2", "ab"))) == ["Curved surface"]
     sphere = tr.sorm(standard("9 - a**2 - b**2", "ab"))
-    assert not sphere.converged and "Too curved" in topics(sphere)
+    assert not sphere.converged
+    assert "Too curved" in topics(sphere)
 
 
 @both
@@ -167,17 +184,20 @@ def test_systems_of_planes_equal_the_bivariate_normal(method, system):
     joint = quad(lambda a: stats.norm.pdf(a) * tail((2.5 - 0.6 * a) / 0.8), 2, 9)[0]
     assert result.pf == pytest.approx(joint if system == "parallel" else tail([2, 2.5]).sum() - joint, rel=1e-3)
     assert [part.beta for part in result.outputs] == pytest.approx([2, 2.5])
-    assert result.converged and result.n_evaluations == sum(sizes)
+    assert result.converged
+    assert result.n_evaluations == sum(sizes)
 
 
 def test_outputs_share_their_runs():
     alone, twice = (tr.form(standard(["exp(2 - a) + b - 0.3"] * k, "ab"), gradient="forward") for k in (1, 2))
-    assert twice.n_evaluations <= alone.n_evaluations + 1 and twice.pf == pytest.approx(alone.pf)
+    assert twice.n_evaluations <= alone.n_evaluations + 1
+    assert twice.pf == pytest.approx(alone.pf)
 
 
 def test_an_output_that_cannot_fail_is_named_and_the_system_still_answered():
     result = tr.form(standard(["3 - x", "1 + x**2"]))
-    assert result.pf == pytest.approx(tail(3)) and "(Output 1.)" in result.warnings[0]
+    assert result.pf == pytest.approx(tail(3))
+    assert "(Output 1.)" in result.warnings[0]
 
 
 def test_an_empirical_input_has_no_gradient():

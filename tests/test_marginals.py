@@ -130,7 +130,7 @@ def test_a_moment_that_does_not_exist_is_not_a_number():
         (lambda: tr.Lognormal(mean=-1, std=1), "must be positive"),
         (lambda: tr.Lognormal(mean=1, std=1, bounds=(-2, -1)), "hold none"),
         (lambda: tr.Lognormal(mean=1, sigma=1), "either mean and std, or mu and sigma"),
-        (lambda: tr.Uniform(lower=2, upper=2), "less than upper"),
+        (lambda: tr.Uniform(lower=2, upper=1), "less than upper"),
         (lambda: tr.Triangular(lower=0, mode=3, upper=2), "mode must lie between"),
         (lambda: tr.Beta(mean=0.5, std=0.6), "no beta law"),
         (lambda: tr.Student(df=2, mean=0, std=1), "no finite std"),
@@ -144,3 +144,9 @@ def test_a_moment_that_does_not_exist_is_not_a_number():
 def test_impossible_parameters_name_the_cause(build, message):
     with pytest.raises(tr.InputError, match=message):
         build()
+
+
+def test_a_law_of_no_width_is_a_constant():
+    inputs = tr.Inputs({"a": tr.Gumbel(mean=3, std=0), "b": tr.Uniform(lower=2, upper=2)})
+    assert inputs.dim == 0
+    assert inputs.sample(1).tolist() == [[3, 2]]

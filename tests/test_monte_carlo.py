@@ -39,7 +39,7 @@ def test_the_single_loop_interval_is_the_exact_binomial_one():
 def test_no_failure_gives_an_upper_bound_and_says_so():
     result = tr.mcs(tr.Problem(UNIT, lambda x: x[:, 0], below=-1), n=1000, seed=0)
     assert result.ci == pytest.approx((0, 1 - 0.025**0.001))
-    assert "No run failed" in result.warnings[0]
+    assert "no run failed" in result.warnings[0]
     assert result.to_dict()["beta"] is None
 
 

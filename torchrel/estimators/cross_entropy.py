@@ -9,10 +9,10 @@ from torch import Tensor
 
 from torchrel import progress, streams
 from torchrel.estimators.clusters import clusters, effective_size, flattened
-from torchrel.estimators.limit_state import LimitState
+from torchrel.estimators.limit_state import LimitState, differ, spreads
 
 _LEAST_VARIANCE = 0.6  # at one half or less, the weights have no finite variance
-_CLUSTERS, _ROUNDS = 8, 25
+_CLUSTERS, _ROUNDS, _RERUNS = 8, 25, 10
 _COMMON = 0.2  # a Pf above which plain sampling is hard to beat
 
 
@@ -51,10 +51,10 @@ class Gaussians:
         centres, members = clusters(u, weights, count, generator)
         centres, members = centres[members.sum(0) > 0], members.T[members.sum(0) > 0]
         shares, sizes = members.sum(1), effective_size(members)[:, None]
-        spreads = [
+        covariances = [
             ((u - centre).T * own) @ (u - centre) / own.sum() for centre, own in zip(centres, members, strict=True)
         ]
-        variances, axes = torch.linalg.eigh(torch.stack(spreads))
+        variances, axes = torch.linalg.eigh(torch.stack(covariances))
         noise, level = 1.2 * (dim / sizes).sqrt(), variances.mean(1, keepdim=True)
         is_bulk = (variances < level * (1 + noise) ** 2) & ((noise > 1) | (variances > level * (1 - noise) ** 2))
         bulk = (variances * is_bulk).sum(1, keepdim=True) / is_bulk.sum(1, keepdim=True).clamp(min=1)
@@ -66,6 +66,11 @@ class Gaussians:
         radius = min(float(self.centres.norm(dim=1).min()), 4.0)
         standard, wide = Gaussians.central(state), Gaussians.central(state, radius)
         return Gaussians.blend([(1 - share, self), (share / 3, standard), (2 * share / 3, wide)])
+
+    def bridged(self) -> "Gaussians":
+        """For a stochastic simulator, whose best density is √s φ, nearer to the origin than the failures' s φ."""
+        nearer = [(1.0, Gaussians.round(self.shares, factor * self.centres)) for factor in (0.5, 0.75)]
+        return Gaussians.blend([(1.0, self), *nearer])
 
     def draw(self, n: int, generator: torch.Generator) -> Tensor:
         z = streams.normal((n, self.centres.shape[1]), generator)
@@ -93,8 +98,9 @@ def adapt(
     """
     wide = Gaussians.blend([(0.25, Gaussians.central(state)), (0.75, Gaussians.central(state, 3.5))])
     density = start.defended(state, 0.4) if start else wide
-    best, needed, rounds = start or wide, size / 10, int(min(_ROUNDS, allowance / size))
+    best, needed, rounds = start or wide, size / 10, int(min(_ROUNDS, (allowance - _RERUNS) / size))
     used: list[Gaussians] = []
+    is_noisy = False
     u = margins = log_ratios = state.tensor([])
     with progress.counter(None, "Adapting") as advance:
         while len(used) < rounds:
@@ -103,12 +109,15 @@ def adapt(
             earlier = log_ratios.logaddexp(density.log_ratio(u)) if len(u) else log_ratios
             log_ratios = torch.cat([earlier, torch.stack([q.log_ratio(new) for q in used]).logsumexp(0)])
             u, margins = torch.cat([u, new]), torch.cat([margins, state(new)])
-            units = (margins[:size] - margins[:size].median(0).values).abs().mean(0).clamp(min=1e-300)
+            if len(used) == 1:
+                units = spreads(margins)
+                worst = (margins / units).amin(1).topk(_RERUNS, largest=False).indices
+                is_noisy = not start and differ(state(u[worst]), margins[worst])
             fits, worths, chances = [], [], []
             for columns in state.targets:
                 margin = (margins[:, columns] / units[columns]).amax(1)
                 failures = _weights(log_ratios, margin <= 0)
-                worths.append(float(effective_size(failures)))
+                worths.append(float((margin <= 0).sum() if is_noisy else effective_size(failures)))
                 chances.append(float((-log_ratios[margin <= 0]).exp().sum()) / size)
                 if worths[-1]:
                     fits.append((1.0, Gaussians.fitted(u, flattened(failures, needed / 2), state.generator)))
@@ -124,7 +133,7 @@ def adapt(
             if min(worths) >= 2 * needed and len(used) > 1:
                 break
             density = best.defended(state, 0.2)
-    return best.defended(state, defensive), len(used)
+    return (best.bridged() if is_noisy else best).defended(state, defensive), len(used)
 
 
 def _weights(log_ratios: Tensor, chosen: Tensor) -> Tensor:

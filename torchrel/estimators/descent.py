@@ -96,7 +96,7 @@ def _line_search(
     lengths = norm(jacobian, axis=1)
     costs = 2 * np.maximum(descent.multipliers, norm(u) / np.where(lengths > 0, lengths, np.inf))
     slope = u @ d - costs @ descent.violation(g)
-    share = min(1.0, _LONGEST_STEP / max(norm(d), 1e-300))
+    share = min(1.0, _LONGEST_STEP / max(float(norm(d)), 1e-300))
     for _ in range(12):
         trial = u + share * d
         found = descent.sign * (yield trial, False)[descent.columns]
@@ -152,7 +152,7 @@ def descend(
                 metric = _updated(metric, u - before, u - before + change)
                 d, multipliers = _step(u, g, jacobian, metric)
         descent.multipliers = multipliers
-        is_aligned = norm(plain) < max(0.01 * max(norm(u), 1), rules.tolerance_u)
+        is_aligned = norm(plain) < max(0.01, 0.01 * float(norm(u)), rules.tolerance_u)
         if iteration and norm(d) <= rules.tolerance_u and is_on_surface(g):
             descent.exit = "converged" if is_aligned else "stalled"
             return
@@ -162,8 +162,8 @@ def descend(
             d = d + _NUDGE * tangent(sideways, jacobian[multipliers > 0])
         # Close in, the merit would refuse good steps: a finite difference is slightly off, and the surface bends.
         is_short = norm(d) < 2 * _NUDGE if not iteration else rules.algorithm == "sqp" and is_aligned and norm(d) < 0.01
-        found = yield from _line_search(descent, d, rules.algorithm == "hlrf" or is_short, on_curve)
-        if found is None or norm(found[0] - u) < min(norm(d), rules.tolerance_u) / 10:
+        found = yield from _line_search(descent, d, bool(rules.algorithm == "hlrf" or is_short), on_curve)
+        if found is None or norm(found[0] - u) < min(float(norm(d)), rules.tolerance_u) / 10:
             descent.exit = "converged" if is_aligned and is_on_surface(g, 100) else "stalled"
             return
         u, g = found

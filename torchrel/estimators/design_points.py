@@ -47,7 +47,7 @@ class Survey:
         """The searches that converged, nearest first, one for each design point."""
         distinct: list[Descent] = []
         for descent in sorted((d for d in self.descents if d.exit == "converged"), key=lambda d: round(norm(d.u), 4)):
-            if all(norm(descent.u - other.u) > 0.1 * max(norm(other.u), 1) for other in distinct):
+            if all(norm(descent.u - other.u) > 0.1 * max(float(norm(other.u)), 1) for other in distinct):
                 distinct.append(descent)
         return distinct
 
@@ -129,8 +129,9 @@ class _Surveyor:
         axis = path[1][0] / max(norm(path[1][0]), 1e-300)
         images = [-u] + [2 * (u @ axis) * axis - u] * bool(abs(u @ axis) < 0.95 * norm(u))
         images = [image for image in images if all(image @ d.u < 0.9 * (d.u @ d.u) for d in found)]
-        failing = (self._margins(survey, images) <= 0).all(1) if images else []
-        return [image for image, fails in zip(images, failing, strict=True) if fails]
+        if not images:
+            return []
+        return [image for image, g in zip(images, self._margins(survey, images), strict=True) if (g <= 0).all()]
 
     def probe(self, survey: Survey) -> None:
         if (leading := survey.leading) is None:
@@ -138,11 +139,10 @@ class _Surveyor:
         u, _, jacobian = leading.path[-1]
         if not leading.is_linear or leading.exit != "converged":
             self.slopes.require_repeatable(u)
-        if leading.exit != "converged":
-            return
-        self.slopes.verify_autograd(leading.path[-2][0], self.sideways / norm(self.sideways))
+        checked = leading.path[-2 if leading.exit == "converged" else 0][0]
+        self.slopes.verify_autograd(checked, self.sideways / norm(self.sideways))
         binding = leading.multipliers > 0
-        if leading.is_linear or not binding.any():
+        if leading.exit != "converged" or leading.is_linear or not binding.any():
             return
         offset = tangent(self.sideways, jacobian[binding]) * np.sqrt(max(len(u) - binding.sum(), 0))
         beyond, *beside = self._margins(survey, [u * (1 + 1 / (1 + u @ u)), u + offset, u - offset])

@@ -125,7 +125,7 @@ def _iterates(state: LimitState, descent: Descent) -> tuple[Iterate, ...]:
             tuple((descent.sign * g).tolist()),
             tuple(map(tuple, (descent.sign * jacobian).tolist())),
             float(move),
-            float(norm(g) / norm(descent.scale)) if descent.scale.any() else np.inf,
+            float(abs(g).max()) / float(descent.scale.max()) if descent.scale.any() else np.inf,
         )
         for (u, g, jacobian), x, move in rows
     )

@@ -15,7 +15,7 @@ def _conditioned(alphas: np.ndarray, betas: np.ndarray, first: list[int]) -> tup
     """
     rest = [j for j in range(len(betas)) if j not in first]
     order = [*first, *rest]
-    factor = np.linalg.qr(alphas[order].T, mode="r").T
+    factor = np.linalg.qr(alphas[order].T).R.T
     factor = factor * np.where(factor.diagonal() < 0, -1, 1)
     cube = qmc.Sobol(factor.shape[1], rng=0).random(_POINTS).clip(1e-12, 1 - 1e-12)
     points, log_weights = -ndtri_exp(np.log(cube)), np.zeros(_POINTS)

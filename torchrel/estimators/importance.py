@@ -110,8 +110,8 @@ def _given_batches(state: LimitState, laws: Sequence[Inputs]) -> tuple[Callable[
         mixed = torch.stack([law.log_prob(x) for law in laws]).logsumexp(0) - math.log(len(laws))
         weights = (inputs.log_prob(x) - mixed).exp().nan_to_num(0)
         possible = weights > 0  # the model need not be defined elsewhere
-        if not possible.any() and state.outputs is None:
-            raise InputError("density: its points lie outside the range of the inputs; move it there")
+        if state.outputs is None and not possible.any():  # a run must show how many outputs there are
+            state(state.tensor([[0.0] * state.dim]))
         margins = state.at(x[possible]) if possible.any() else x.new_empty(0, state.outputs or 1)
         return state.failed(margins), weights[possible]
 
@@ -177,7 +177,8 @@ def importance(
     >>> result.ci[0] < 1.01855e-3 < result.ci[1]
     True
     """
-    state, warnings = LimitState(problem, seed, device, budget, keep_runs), []
+    state = LimitState(problem, seed, device, budget, keep_runs)
+    warnings: list[str] = []
     state.require_random_inputs()
     plan = sampling.Plan.of(n, budget, target_cov, batch_size, _DEFAULT_N)
     if form is not None and density not in ("auto", "design_points"):
@@ -200,11 +201,10 @@ def importance(
             f"Rough interval: a few heavy runs carry Pf, worth {tally.carriers:.0f} of equal weight, so the density "
             "fits badly and Pf may be far off. Raise n, or compare with subset."
         )
-        is_rough = (
-            not tally.size and tally.total > 0 and (tally.carriers < sampling.FEW or tally.largest > tally.total / 10)
-        )
-        counts = {"n_samples": tally.terms, "n_failures": tally.failures, "effective_failures": tally.carriers}
-        return replace(details, **counts), warnings + [rough] * is_rough
+        needed = sampling.FEW * min(max(tally.failures / max(tally.carriers, 1) / 2, 1), 5)  # more if they are uneven
+        is_rough = not tally.size and tally.total > 0 and (tally.carriers < needed or tally.largest > tally.total / 10)
+        own = replace(details, n_samples=tally.terms, n_failures=tally.failures, effective_failures=tally.carriers)
+        return own, warnings + [rough] * is_rough
 
     steps = sampling.sample(state, plan, batch, int(details.density == "inputs"))
     return state.finished(sampling.results("importance", steps, plan, confidence, described, heaviest))

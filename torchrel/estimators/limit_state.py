@@ -100,6 +100,16 @@ class LimitState:
         return replace(system, outputs=tuple(outputs), runs=self.runs)
 
 
+def spreads(margins: Tensor) -> Tensor:
+    """A unit for each output, so that no output's own unit rules a comparison between them."""
+    return (margins - margins.median(0).values).abs().mean(0).clamp(min=1e-300)
+
+
+def differ(margins: Tensor, again: Tensor) -> bool:
+    """Whether repeated runs show randomness, beyond rounding."""
+    return not torch.allclose(again, margins, rtol=1e-6, atol=0)
+
+
 def series_status(outputs: Sequence[Result]) -> tuple[bool, tuple[str, ...]]:
     """Convergence and warnings of a series system that is put together from its outputs.
 

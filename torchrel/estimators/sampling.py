@@ -108,6 +108,8 @@ Steps = list[tuple[int, list[Tally]]]
 def _sums(failed: Tensor, weights: Tensor | None, size: int) -> list[list[float]]:
     if size == 1:
         return [[count, count, math.sqrt(count), 1.0] for count in failed.count_nonzero(0).tolist()]
+    if not len(failed):
+        return [[0.0] * 4] * failed.shape[1]
     terms = failed.view(-1, size, failed.shape[1]).double().mean(1) if weights is None else failed * weights[:, None]
     largest = terms.amax(0)
     norm = (terms / largest).nan_to_num(0).norm(dim=0) * largest
@@ -121,7 +123,8 @@ def sample(state: LimitState, plan: Plan, batch: Callable[[int], Batch], size: i
         batch: From a number of terms to the failures of their runs, and the weights if ``size`` is 0.
     """
     steps: Steps = []
-    tallies, stride = [], 1
+    tallies: list[Tally] = []
+    stride = 1
     with progress.counter(plan.limit, "Simulating") as advance:
         for index, terms in enumerate(plan.batches(state.dim * max(size, 1))):
             sums = _sums(*batch(terms), size)

@@ -14,7 +14,7 @@ from torchrel.arguments import Count, Device, Natural, Positive, Probability, ch
 from torchrel.errors import InputError
 from torchrel.estimators.chains import Moves, Proposal
 from torchrel.estimators.intervals import binomial_interval, widening
-from torchrel.estimators.limit_state import NO_FAILURE, LimitState, series_status
+from torchrel.estimators.limit_state import NO_FAILURE, LimitState, differ, series_status, spreads
 from torchrel.problem import Problem
 from torchrel.result import Result
 
@@ -79,8 +79,7 @@ class _Descent:
         self.n, self.mass, self.is_noisy = len(first.u), 1.0, moves.proposal == "conditional"
         self.levels: list[Level] = []
         self.history: list[dict[str, float]] = []
-        own = first.margins[:, columns]
-        self._units = (own - own.median(0).values).abs().mean(0).clamp(min=1e-300)  # so that no output's unit rules
+        self._units = spreads(first.margins[:, columns])
 
     def _margin(self, margins: Tensor) -> Tensor:
         return (
@@ -120,7 +119,7 @@ class _Descent:
 
     def _measure_noise(self, u: Tensor, margins: Tensor, boundary: tuple[float, float]) -> None:
         again = self.state(u)
-        self.is_noisy = not torch.allclose(again, margins, rtol=1e-6, atol=0)
+        self.is_noisy = differ(margins, again)
         if self.is_noisy:
             self.moves.ceiling = max(float(self._inside(u, again, *boundary).double().mean()), 0.05)
 

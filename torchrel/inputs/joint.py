@@ -10,7 +10,7 @@ from torch import Tensor
 from torchrel import streams
 from torchrel.arguments import Count, Device, Natural, as_tensor, checked, resolve_device
 from torchrel.errors import InputError, unknown
-from torchrel.inputs.copula import Copula
+from torchrel.inputs.copula import Copula, Coupling
 from torchrel.inputs.designs import Design, normal_design
 from torchrel.inputs.empirical import Empirical
 from torchrel.inputs.marginal import Constant, Continuous, Marginal
@@ -48,6 +48,7 @@ class Inputs:
         self.dim = len(self._random)
         if len({len(law.values) for law in self._joint.values()}) > 1:
             raise InputError("joint empirical inputs differ in length; give joint=False to the unrelated ones")
+        self._coupling: Coupling | None
         coupled, self._coupling = ([], None) if copula is None else copula.couple(self._marginals)
         self._coupled = [self._random.index(self.names.index(name)) for name in coupled]
         for name in coupled:

@@ -19,9 +19,9 @@ _TERMS = 100
 
 def _hermite_coefficients(name: str, law: Marginal) -> np.ndarray:
     """The standardised input as a series in the orthonormal Hermite polynomials of its normal score."""
-    u, weights = gaussian.rule(8001, 20.0, torch.device("cpu"))
-    x = law.from_normal(u)
-    u, weights, x = (values[x.isfinite()].numpy() for values in (u, weights, x))
+    rule = gaussian.rule(8001, 20.0, torch.device("cpu"))
+    values = law.from_normal(rule[0])
+    u, weights, x = (part[values.isfinite()].numpy() for part in (*rule, values))
     x = x - weights @ x
     if not (0 < law.std < math.inf and (weights * x * x)[abs(u) < 15].sum() > 0.999 * (weights @ x**2)):
         raise InputError(f"input {name!r} has no finite, positive variance, so no pearson correlation; use spearman")

@@ -216,7 +216,8 @@ def proposals(
     for option in found:
         repeat = any(option.transform == proposal.transform for proposal in kept)
         deficit = _deficit(option, found[0], rows)
-        if not kept or (deficit < 30 and (not repeat or option.transform == found[0].transform)):
+        is_near = deficit < 30 and (not repeat or option.transform == found[0].transform)
+        if not kept or is_near or (option.transform == "identity" and not repeat):
             frame = Frame.fitted(
                 inputs, x, Warp.fitted(y, *y.new_tensor([option.bend, option.power])), option.coordinates
             )

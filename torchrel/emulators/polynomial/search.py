@@ -121,6 +121,14 @@ def _slack(leader: Candidate) -> float:
     return 6 + 3 * max(stepwise.richness(leader.fit) - 1, 0)
 
 
+def _deserves_a_try(proposal: Proposal, leader: Candidate) -> bool:
+    """The screen knows few terms, and a transform can win there by hiding one that it lacks. If the response is
+    not simple even in that transform, the plain one is fitted whatever the screen said.
+    """
+    is_first_plain = proposal.transform == "identity" != leader.view.proposal.transform
+    return is_first_plain and stepwise.richness(leader.fit) >= 4
+
+
 def _first_fit(view: View, family: Family, cost: float, others: Sequence[Candidate]) -> Candidate:
     table, y = view.table(FIRST_ROWS), view.y[:FIRST_ROWS]
     # Among very many candidates, high degrees win by chance and extrapolate wildly. So the pilot is kept
@@ -161,7 +169,7 @@ def search(
     """
     found: list[Candidate] = []
     for proposal in progress.track(proposals, "Choosing terms"):
-        if not found or proposal.deficit < _slack(found[0]):
+        if not found or proposal.deficit < _slack(found[0]) or _deserves_a_try(proposal, found[0]):
             found.append(_first_fit(view_of(proposal), families[0], 0.0, found))
     n, rows = len(found[0].view.y), found[0].rows
     for best, family in product(_leaders(found, 0)[:1], families[1:]):
