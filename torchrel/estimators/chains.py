@@ -21,7 +21,7 @@ class Moves:
 
     def __init__(self, proposal: Proposal, width: float, generator: torch.Generator) -> None:
         self.proposal, self.width, self.generator, self.ceiling = proposal, width, generator, 1.0
-        self._rng, self._log_scale, self._steps = streams.Normals(generator), math.log(0.6), 0
+        self._rng, self._log_scale, self._steps = streams.Numbers(generator), math.log(0.6), 0
 
     def begin(self, seeds: Tensor) -> None:
         self._spread = seeds.std(0).clamp(0.1, 1) if len(seeds) > 10 else seeds.new_ones(seeds.shape[1])
@@ -31,10 +31,10 @@ class Moves:
         """Conditional sampling (Papaioannou et al., 2015), or Au and Beck's Metropolis step on each coordinate."""
         if self.proposal == "conditional":
             sigma = (self._spread * math.exp(self._log_scale)).clamp(max=1)
-            return torch.addcmul(u * (1 - sigma * sigma).sqrt(), sigma, self._rng(u.shape))
-        step = self._rng(u.shape) if self.proposal == "gaussian" else 2 * streams.uniform(u.shape, self.generator) - 1
+            return torch.addcmul(u * (1 - sigma * sigma).sqrt(), sigma, self._rng.normal(u.shape))
+        step = self._rng.normal(u.shape) if self.proposal == "gaussian" else 2 * self._rng.uniform(u.shape) - 1
         moved = u + self.width * step
-        return torch.where(2 * streams.uniform(u.shape, self.generator).log() < u * u - moved * moved, moved, u)
+        return torch.where(2 * self._rng.uniform(u.shape).log() < u * u - moved * moved, moved, u)
 
     def jumps(self, u: Tensor) -> Tensor:
         """Points as far from the origin in other directions, through which chains reach other failure regions.
@@ -42,7 +42,7 @@ class Moves:
         Half are turned at random. The others have their coordinates shifted round and mirrored, which in many
         dimensions still finds a region that one other input causes.
         """
-        noise, half, dim = self._rng(u.shape), len(u) // 2, u.shape[1]
+        noise, half, dim = self._rng.normal(u.shape), len(u) // 2, u.shape[1]
         turned = noise[:half] * (u[:half].norm(dim=1) / noise[:half].norm(dim=1))[:, None]
         shifts = torch.randint(dim, (len(u) - half, 1), generator=self.generator, device=u.device)
         shifted = u[half:].gather(1, (shifts + torch.arange(dim, device=u.device)) % dim)

@@ -39,7 +39,7 @@ class LimitState:
         self.generator = streams.generator(seed, self.device)
         self.outputs = len(problem.criteria) if len(problem.criteria) > 1 else None
         self._noise = streams.generator(streams.spawn(self.generator), self.device)
-        self._signs, self._thresholds = self.tensor([[f.sign, f.threshold] for f in problem.criteria]).T
+        self._signs, self._offsets = self.tensor([[f.sign, -f.sign * f.threshold] for f in problem.criteria]).T
         self._kept: list[tuple[Tensor, ...]] | None = [] if keep_runs else None
 
     def tensor(self, values: object) -> Tensor:
@@ -64,7 +64,7 @@ class LimitState:
         except SimulatorError as error:
             error.runs = self._with_earlier(error.runs)
             raise
-        self.outputs, margin = y.shape[1], (y - self._thresholds) * self._signs
+        self.outputs, margin = y.shape[1], torch.addcmul(self._offsets, y, self._signs)
         if self._kept is not None:
             u = self.inputs.to_normal(x) if u is None else u
             self._kept.append(tuple(part.detach().clone() for part in (u, x, y, margin)))

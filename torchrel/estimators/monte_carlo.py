@@ -63,7 +63,7 @@ def mcs(
     plan = sampling.Plan.of(n, budget and budget // size, target_cov, batch_size, _DEFAULT_N)
 
     def batch(groups: int) -> sampling.Batch:
-        x = problem.inputs.sample(size if trajectories else groups, seed=state.generator)
+        x = problem.inputs._draw(size if trajectories else groups, state.generator)
         x = x.repeat_interleave(replications, 0) if replications > 1 else x
         return state.failed(state.at(x, frozen=bool(trajectories))), None
 

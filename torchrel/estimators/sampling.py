@@ -36,7 +36,7 @@ class Plan:
 
     def batches(self, width: int) -> Iterator[int]:
         """Under a target, batches grow by an eighth, so little is overspent. A sample holds ``width`` numbers."""
-        done, most = 0, max(1, min(2**16, 2**21 // max(width, 1)))
+        done, most = 0, max(1, min(2**19, 2**21 // max(width, 1)))
         while done < self.limit:
             natural = max(200, done // 8) if self.target_cov else max(1000, -(-self.limit // 10))
             size = min(self.batch_size or min(natural, most), self.limit - done)

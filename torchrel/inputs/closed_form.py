@@ -16,6 +16,7 @@ from torchrel import gaussian
 from torchrel.arguments import Positive, Real, as_tensor, checked
 from torchrel.errors import InputError
 from torchrel.inputs.marginal import Bounds, Continuous, by_moments, require_order, require_positive_mean
+from torchrel.streams import Numbers
 
 _LINE, _HALF_LINE = (-math.inf, math.inf), (0.0, math.inf)
 
@@ -43,7 +44,7 @@ class Normal(Continuous):
         return (x - self._location) / self._scale
 
     def _value(self, u: Tensor) -> Tensor:
-        return self._location + self._scale * u
+        return (self._scale * u).add_(self._location)
 
     def _tails(self, x: Tensor) -> tuple[Tensor, Tensor]:
         u = self._score(x)
@@ -54,6 +55,12 @@ class Normal(Continuous):
 
     def _log_density(self, x: Tensor) -> Tensor:
         return gaussian.log_pdf(self._score(x)) - math.log(self._scale)
+
+    def _fill(self, out: Tensor, numbers: Numbers) -> Tensor:
+        if self._truncated:
+            return super()._fill(out, numbers)
+        numbers.fill_normal(out, self._location, self._scale)
+        return out.exp_() if isinstance(self, Lognormal) else out
 
     def from_normal(self, u: Tensor) -> Tensor:
         return super().from_normal(u) if self._truncated else self._value(as_tensor(u, "u"))
@@ -89,7 +96,7 @@ class Lognormal(Normal):
         return super()._score(x.clamp(min=0).log())
 
     def _value(self, u: Tensor) -> Tensor:
-        return super()._value(u).exp()
+        return super()._value(u).exp_()
 
     def _log_density(self, x: Tensor) -> Tensor:
         return torch.where(x > 0, super()._log_density(x) - x.log(), -math.inf)
@@ -122,6 +129,10 @@ class Uniform(Continuous):
 
     def _quantile(self, p: Tensor, q: Tensor) -> Tensor:
         return torch.where(p < q, self._lower + p * self._width, self._upper - q * self._width)
+
+    def _fill(self, out: Tensor, numbers: Numbers) -> Tensor:
+        lower, upper = self.support
+        return numbers.fill_uniform(out).mul_(upper - lower).add_(lower).clamp_(max=upper)
 
     def _log_density(self, x: Tensor) -> Tensor:
         return torch.full_like(x, -math.log(self._width))
@@ -215,6 +226,12 @@ class Gumbel(_LocationScale):
 
     def _quantile(self, p: Tensor, q: Tensor) -> Tensor:
         return self._location - self._scale * (-_log(p, q)).log()
+
+    def _fill(self, out: Tensor, numbers: Numbers) -> Tensor:
+        if self._truncated:
+            return super()._fill(out, numbers)
+        scale = self._scale if isinstance(self, GumbelMin) else -self._scale
+        return numbers.fill_uniform(out).log_().neg_().log_().mul_(scale).add_(self._location)
 
     def _log_density(self, x: Tensor) -> Tensor:
         z = self._z(x)

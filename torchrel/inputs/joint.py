@@ -153,7 +153,20 @@ class Inputs:
         They are made on ``device``; without one, on the device of a generator given as ``seed``.
         """
         where = seed.device if device is None and isinstance(seed, torch.Generator) else resolve_device(device)
-        return self.from_normal(normal_design(design, n, self.dim, streams.generator(seed, where)))
+        generator = streams.generator(seed, where)
+        if design == "random":
+            return self._draw(n, generator).contiguous()
+        return self.from_normal(normal_design(design, n, self.dim, generator))
+
+    def _draw(self, n: int, generator: torch.Generator) -> Tensor:
+        """Random points, stored column by column. Independent inputs need no detour through normal space."""
+        numbers = streams.Numbers(generator)
+        if self._coupled or self._joint:
+            return self.from_normal(numbers.normal((n, self.dim)))
+        columns = torch.empty(len(self), n, dtype=torch.float64, device=generator.device)
+        for law, column in zip(self._marginals.values(), columns, strict=True):
+            law._fill(column, numbers)
+        return columns.T
 
     @property
     def is_table(self) -> bool:

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchrel import gaussian
 from torchrel.arguments import Real, as_tensor, checked
 from torchrel.errors import InputError
+from torchrel.streams import Numbers
 
 Bounds = tuple[float | None, float | None] | None
 _CPU = torch.device("cpu")
@@ -38,6 +39,10 @@ class Marginal(ABC):
     @abstractmethod
     def to_normal(self, x: Tensor) -> Tensor:
         """The normal score of ``x``."""
+
+    def _fill(self, out: Tensor, numbers: Numbers) -> Tensor:
+        """Fill a vector with random values. The commonest laws do it in place."""
+        return out.copy_(self.from_normal(numbers.fill_normal(out)))
 
     def rule(self) -> tuple[Tensor, Tensor]:
         """Nodes and weights, on the CPU, that integrate smooth functions against this law."""
@@ -132,6 +137,15 @@ class Continuous(Marginal):
         above = q - q_high if q_high < 0.5 else p_high - p
         return (below / self._mass).clamp(0, 1), (above / self._mass).clamp(0, 1)
 
+    def _kept_quantile(self, p: Tensor, q: Tensor) -> Tensor:
+        if self._truncated:
+            p, q = self._edges[0][0] + p * self._mass, self._edges[1][1] + q * self._mass
+        return self._quantile(p, q).clamp(*self.support)
+
+    def _fill(self, out: Tensor, numbers: Numbers) -> Tensor:
+        p = numbers.fill_uniform(out)
+        return out.copy_(self._kept_quantile(p, 1 - p))
+
     def log_prob(self, x: Tensor) -> Tensor:
         x = as_tensor(x, "x")
         inside = x.clamp(*self.support)
@@ -154,10 +168,7 @@ class Continuous(Marginal):
 class _FromNormal(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, u: Tensor, law: Continuous) -> Tensor:
-        p, q = gaussian.cdf(u), gaussian.cdf(-u)
-        if law._truncated:
-            p, q = law._edges[0][0] + p * law._mass, law._edges[1][1] + q * law._mass
-        x = law._quantile(p, q).clamp(*law.support)
+        x = law._kept_quantile(gaussian.cdf(u), gaussian.cdf(-u))
         ctx.law = law
         ctx.save_for_backward(u, x)
         return x

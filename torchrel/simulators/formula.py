@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchrel import streams
 from torchrel.arguments import checked
 from torchrel.errors import InputError, unknown
 from torchrel.inputs.joint import Inputs
@@ -74,6 +75,8 @@ def _compile(node: ast.AST, names: Mapping[str, int], depth: int = 0) -> _Node:
             raise unknown("variable", name, [*names, "pi"])
         case ast.BinOp(op=ast.BitXor()):
             raise InputError("write powers as x**2, not x^2")
+        case ast.BinOp(left=left, op=ast.Pow(), right=ast.Constant(value=int() as power)) if power < 100:
+            return applied(lambda base: base ** float(power), left)  # far faster than with a tensor as the power
         case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
             return applied(_OPERATORS[type(op)], left, right)
         case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
@@ -135,9 +138,12 @@ class Formula(Simulator):
     def _evaluate(self, x: Tensor, generator: torch.Generator, shared: bool = False) -> Tensor:
         columns = list(self.inputs.columns(x).T)
         if self.latent is not None:
-            columns += list(self.latent.sample(1 if shared else len(x), seed=generator).T)
+            columns += list(self.latent._draw(1 if shared else len(x), generator).T)
         outputs = [root(columns).expand(len(x)) for root in self._roots]
         return outputs[0].contiguous() if isinstance(self.expression, str) else torch.stack(outputs, 1)
+
+    def __call__(self, x: Tensor, generator: torch.Generator | None = None) -> Tensor:
+        return self._evaluate(x, streams.generator(generator, x.device))  # which changes nothing, so needs no copy
 
     def trajectory(self, x: Tensor, generator: torch.Generator) -> Tensor:
         return self._evaluate(x, generator, shared=True)

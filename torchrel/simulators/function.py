@@ -56,8 +56,8 @@ class Simulator:
         """The responses at points (n, d). The function gets a copy, which it may change."""
         generator = streams.generator(generator, x.device)
         if self.takes == "tensor":
-            return self._once(x.clone(), generator, x.device)
-        array, rng = np.array(x.detach().cpu().numpy()), streams.numpy_generator(generator)
+            return self._once(x.clone(memory_format=torch.contiguous_format), generator, x.device)
+        array, rng = np.array(x.detach().cpu().numpy(), order="C"), streams.numpy_generator(generator)
         if self.takes == "array":
             return self._once(array, rng, x.device)
         done: list[Tensor] = []

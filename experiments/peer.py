@@ -1,0 +1,63 @@
+"""The problem of a config in OpenTURNS, with a symbolic function and large blocks: its fastest ordinary set-up."""
+
+import re
+
+import openturns as ot
+
+ot.Log.Show(ot.Log.NONE)
+LAWS = {
+    "normal": lambda mean, std: ot.Normal(mean, std),
+    "lognormal": lambda mean, std: ot.LogNormalMuSigma(mean, std).getDistribution(),
+    "gumbel": lambda mean, std: ot.GumbelMuSigma(mean, std).getDistribution(),
+    "uniform": lambda lower, upper: ot.Uniform(lower, upper),
+    "exponential": lambda rate: ot.Exponential(rate),
+}
+SOLVERS = ("AbdoRackwitz", "SQP", "Cobyla")
+
+
+class Peer:
+    def __init__(self, config):
+        specs = config["inputs"]
+        laws = [LAWS[spec["dist"]](**{k: v for k, v in spec.items() if k != "dist"}) for spec in specs.values()]
+        text = re.sub(r"\bpi\b", "pi_", config["model"]["formula"]).replace("**", "^").replace("where", "if")
+        self.law, self.function = ot.JointDistribution(laws), ot.SymbolicFunction(list(specs), [text])
+        self.threshold = config["failure"]["below"]
+
+    def _event(self, function):
+        return ot.ThresholdEvent(
+            ot.CompositeRandomVector(function, ot.RandomVector(self.law)), ot.LessOrEqual(), self.threshold
+        )
+
+    def _simulate(self, algorithm, n, block, seed):
+        ot.RandomGenerator.SetSeed(seed)
+        algorithm.setBlockSize(block)
+        algorithm.setMaximumOuterSampling(n // block)
+        algorithm.run()
+        return algorithm.getResult().getProbabilityEstimate()
+
+    def mcs(self, n, block, seed):
+        algorithm = ot.ProbabilitySimulationAlgorithm(self._event(self.function), ot.MonteCarloExperiment())
+        algorithm.setMaximumCoefficientOfVariation(0)
+        return self._simulate(algorithm, n, block, seed)
+
+    def subset(self, n, seed):
+        algorithm = ot.SubsetSampling(self._event(self.function))
+        algorithm.setConditionalProbability(0.1)
+        return self._simulate(algorithm, n, n, seed)
+
+    def form(self, solver):
+        """β, or None if it fails, and how often it ran the model, which it gets as a black box."""
+        points = []
+
+        def black_box(x):
+            points.append(x)
+            return self.function(x)
+
+        optimizer = getattr(ot, solver)()
+        optimizer.setStartingPoint(self.law.getMean())
+        try:
+            algorithm = ot.FORM(optimizer, self._event(ot.PythonFunction(self.law.getDimension(), 1, black_box)))
+            algorithm.run()
+        except (RuntimeError, TypeError):
+            return None, len(points)
+        return algorithm.getResult().getGeneralisedReliabilityIndex(), len(points)
