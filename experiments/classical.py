@@ -6,7 +6,6 @@ Usage: python experiments/classical.py PROBLEMS.json [coverage] [form] [mcs] [su
 """
 
 import json
-import resource
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -16,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from studies import table
+from studies import peak_megabytes, table
 
 import torchrel as tr
 from torchrel.config.study import Study
@@ -34,21 +33,17 @@ def peer(name):
     return Peer(CASES[name]["config"])
 
 
-def timed(function, repeats):
-    """The values for seeds 0, 1, ... and the median time."""
-    values, seconds = [], []
-    for seed in range(repeats):
-        start = time.perf_counter()
-        values.append(function(seed=seed))
-        seconds.append(time.perf_counter() - start)
-    return values, float(np.median(seconds))
+def timed(function, seed=0):
+    start = time.perf_counter()
+    return function(seed=seed), time.perf_counter() - start
 
 
 def _coverage(name, seeds=200):
     torch.set_num_threads(1)
+    ready = problem(name)
     exact, row = CASES[name]["pf"], [name, f"{CASES[name]['pf']:.1e}"]
     for method in (tr.mcs, tr.subset, tr.importance):
-        results = timed(partial(method, problem(name)), seeds)[0]
+        results = [method(ready, seed=seed) for seed in range(seeds)]
         ratios = np.array([result.pf for result in results]) / exact
         covers = np.mean([result.ci[0] <= exact <= result.ci[1] for result in results])
         warns = np.mean([bool(result.warnings) for result in results])
@@ -87,7 +82,7 @@ def mcs(n=10**7):
     rows = []
     for name in ("R-S", "RP8", "RP14"):
         sides = [partial(tr.mcs, problem(name), n=n), *(partial(peer(name).mcs, n, 10**k) for k in (3, 4, 5))]
-        best = np.min([[timed(side, 1)[1] for side in sides] for _ in range(4)], 0)  # in turns, as the load varies
+        best = np.min([[timed(side)[1] for side in sides] for _ in range(4)], 0)  # in turns, as the load varies
         ours, theirs = best[0], best[1:].min()
         rows.append([name, f"{theirs:.2f} s", f"{ours:.2f} s", f"{theirs / ours:.1f}x"])
     table(["Problem", "OpenTURNS", "torchrel", "Ratio"], rows)
@@ -96,20 +91,20 @@ def mcs(n=10**7):
 def subset(seeds=100):
     rows = []
     for name in ("RP8", "RP14", "RP22", "RP28", "RP54", "RP107", "four_branch_6", "damped_oscillator_b"):
-        theirs, slow = timed(partial(peer(name).subset, 10_000), seeds)
-        ours, fast = timed(partial(tr.subset, problem(name)), seeds)
-        errors = [
-            np.sqrt(np.mean((np.array(pf) / CASES[name]["pf"] - 1) ** 2)) for pf in (theirs, [r.pf for r in ours])
-        ]
+        sides = [partial(peer(name).subset, 10_000), partial(tr.subset, problem(name))]
+        turns = [[timed(side, seed) for side in sides] for seed in range(seeds)]
+        slow, fast = np.median([[seconds for _, seconds in turn] for turn in turns], 0)
+        ratios = np.array([[theirs, ours.pf] for (theirs, _), (ours, _) in turns]) / CASES[name]["pf"]
+        errors = np.sqrt(np.mean((ratios - 1) ** 2, 0))
         cells = [f"{1000 * seconds:.0f} ms, {error:.1%}" for seconds, error in zip((slow, fast), errors, strict=True)]
         rows.append([name, *cells, f"{slow / fast * (errors[0] / errors[1]) ** 2:.1f}x"])
     table(["Problem", "OpenTURNS", "torchrel", "Ratio of time x error²"], rows)
 
 
 def _growth(name):
-    ready, before = problem(name), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    seconds = timed(partial(tr.mcs, ready, n=10**8), 1)[1]
-    return [name, f"{seconds:.1f} s", f"{(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024:.0f} MB"]
+    ready, before = problem(name), peak_megabytes()
+    seconds = timed(partial(tr.mcs, ready, n=10**8))[1]
+    return [name, f"{seconds:.1f} s", f"{peak_megabytes() - before:.0f} MB"]
 
 
 def memory():

@@ -3,7 +3,6 @@
 Usage: python experiments/speed.py [fits] [integral] [scaling]
 """
 
-import resource
 import sys
 import time
 import warnings
@@ -14,7 +13,7 @@ from multiprocessing import get_context
 import baseline
 import numpy as np
 import torch
-from studies import EMULATORS, table
+from studies import EMULATORS, peak_megabytes, table
 
 import torchrel as tr
 from torchrel.studies.probability import integrate
@@ -135,7 +134,7 @@ def _one_size(kind, dim, n):
         text = " + ".join(f"x{k} * x{(k + 1) % dim} / {k + 1}" for k in range(dim)) + " + x0 * z"
         problem = tr.Problem(inputs, tr.Formula(text, inputs, tr.Inputs({"z": tr.Gumbel(mean=0, std=0.2)})), above=6.5)
     seconds = timed(partial(tr.emulate, problem, EMULATORS[kind](problem.inputs), n=n, seed=0))[1]
-    return f"{seconds:.1f} s, {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f} GB"
+    return f"{seconds:.1f} s, {peak_megabytes() / 1024:.2f} GB"
 
 
 def scaling():

@@ -60,6 +60,11 @@ def error(records):
     return float(np.sqrt(np.mean((estimates(records) / records[0]["exact"] - 1) ** 2)))
 
 
+def peak_megabytes():
+    """Of this process alone: on Linux, getrusage would count the process that started it."""
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
+
+
 def table(header, rows):
     for row in (header, ["---"] * len(header), *rows):
         print("| " + " | ".join(map(str, row)) + " |")

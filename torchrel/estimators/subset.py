@@ -144,8 +144,8 @@ class _Descent:
                 jumpers, rows, candidates, found = 0, slice(0), moves.local(u), margins.clone()
                 if (moved := (candidates != u).any(1)).any():
                     found[moved] = state(candidates[moved])
-            keep = self._inside(candidates, found, *boundary)[:, None]
-            u, margins = candidates.where(keep, u), found.where(keep, margins)
+            keep = self._inside(candidates, found, *boundary)[:, None].double()
+            u, margins = u.lerp(candidates, keep), margins.lerp(found, keep)  # exact, and faster than where
             states.append((u, margins))
             hits = int(keep.sum() - keep[rows].sum())
             accepted, local = accepted + hits, local + len(u) - jumpers

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchrel import streams
 from torchrel.arguments import Count, Device, Natural, as_tensor, checked, resolve_device
 from torchrel.errors import InputError, unknown
+from torchrel.inputs.blocks import blocks
 from torchrel.inputs.copula import Copula, Coupling
 from torchrel.inputs.designs import Design, normal_design
 from torchrel.inputs.empirical import Empirical
@@ -46,6 +47,7 @@ class Inputs:
         self._random = [i for i, law in enumerate(laws) if not isinstance(law, Constant)]
         self._joint = {i: law for i, law in enumerate(laws) if isinstance(law, Empirical) and law.joint}
         self.dim = len(self._random)
+        self._blocks = blocks({key: laws[i] for key, i in enumerate(self._random) if i not in self._joint})
         if len({len(law.values) for law in self._joint.values()}) > 1:
             raise InputError("joint empirical inputs differ in length; give joint=False to the unrelated ones")
         self._coupling: Coupling | None
@@ -101,15 +103,21 @@ class Inputs:
         u = as_tensor(u, "u")
         if u.shape[-1:] != (self.dim,):
             raise InputError(f"u needs {self.dim} columns, one per random input, got shape {tuple(u.shape)}")
-        scores = dict(zip(self._random, self._mapped(u).unbind(-1), strict=True))
-        columns, rows = [], None
-        for i, law in enumerate(self._marginals.values()):
-            if i in self._joint:  # the first joint input picks the row for all of them
-                rows = self._joint[i].rows(scores[i]) if rows is None else rows
-                columns.append(self._joint[i].values.to(u.device)[rows])
-            else:
-                columns.append(law.from_normal(scores[i] if i in scores else u.new_zeros(u.shape[:-1])))
-        return torch.stack(columns, -1)
+        scores = self._mapped(u)
+        if len(self._blocks) == 1 and self.dim == len(self) and not self._joint:
+            return self._blocks[0][1](scores)
+        columns = {
+            i: u.new_full(u.shape[:-1], law.support[0])
+            for i, law in enumerate(self._marginals.values())
+            if isinstance(law, Constant)
+        }
+        for keys, mapping in self._blocks:
+            own = scores[..., keys[0] : keys[-1] + 1] if keys[-1] - keys[0] < len(keys) else scores[..., keys]
+            columns.update(zip((self._random[key] for key in keys), mapping(own).unbind(-1), strict=True))
+        for first, law in list(self._joint.items())[:1]:  # it picks the row for all of them
+            rows = law.rows(scores[..., self._random.index(first)])
+            columns |= {i: other.values.to(u.device)[rows] for i, other in self._joint.items()}
+        return torch.stack([columns[i] for i in range(len(self))], -1)
 
     def _scores(self, x: Any) -> Tensor:
         pairs = zip(self._marginals.values(), self.columns(x).unbind(-1), strict=True)

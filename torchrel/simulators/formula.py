@@ -6,7 +6,7 @@ import operator
 import unicodedata
 import warnings
 from collections.abc import Callable, Mapping
-from functools import reduce
+from functools import cache, reduce
 from typing import Any
 
 import torch
@@ -18,13 +18,19 @@ from torchrel.errors import InputError, unknown
 from torchrel.inputs.joint import Inputs
 from torchrel.simulators.function import Simulator
 
-_Node = Callable[[list[Tensor]], Tensor]
+_Step = tuple[Callable[..., Tensor], tuple[int, ...]]
 _MAX_LENGTH, _MAX_DEPTH = 100_000, 300
 
 
 def _truth(compare: Callable[[Tensor, Tensor], Tensor]) -> Callable[[Tensor, Tensor], Tensor]:
     """A comparison as 0 or 1, and NaN if either side is: an undefined value must not pass for false."""
     return lambda a, b: torch.where(a.isnan() | b.isnan(), math.nan, compare(a, b).to(a.dtype))
+
+
+@cache
+def _power(exponent: int) -> Callable[[Tensor], Tensor]:
+    """Far faster than with a tensor as the exponent."""
+    return lambda base: base ** float(exponent)
 
 
 _OPERATORS: dict[type, Callable[..., Tensor]] = {
@@ -54,13 +60,20 @@ _FUNCTIONS: dict[str, tuple[int | None, Callable[..., Tensor]]] = {  # None: two
 }
 
 
-def _compile(node: ast.AST, names: Mapping[str, int], depth: int = 0) -> _Node:
-    def applied(function: Callable[..., Tensor], *children: ast.AST) -> _Node:
-        parts = [_compile(child, names, depth + 1) for child in children]
-        return lambda columns: function(*[part(columns) for part in parts])
+def _compile(node: ast.AST, names: Mapping[str, int], steps: list[_Step], slots: dict[Any, int], depth: int = 0) -> int:
+    """Append the steps that compute ``node``, and return the slot of its value. A repeated part is computed once."""
 
-    def number(value: float) -> _Node:
-        return lambda columns: columns[0].new_full((), value)
+    def step(key: Any, function: Callable[..., Tensor], arguments: tuple[int, ...]) -> int:
+        if (key, arguments) not in slots:
+            slots[key, arguments] = len(names) + len(steps)
+            steps.append((function, arguments))
+        return slots[key, arguments]
+
+    def applied(function: Callable[..., Tensor], *children: ast.AST) -> int:
+        return step(function, function, tuple(_compile(child, names, steps, slots, depth + 1) for child in children))
+
+    def number(value: float) -> int:
+        return step(value, lambda first: first.new_full((), value), (0,))
 
     if depth > _MAX_DEPTH:
         raise InputError(f"the formula nests more than {_MAX_DEPTH} operations; write it as a Python function")
@@ -68,7 +81,7 @@ def _compile(node: ast.AST, names: Mapping[str, int], depth: int = 0) -> _Node:
         case ast.Constant(value=int() | float() as value) if abs(value) < 1e308:
             return number(float(value))
         case ast.Name(id=name) if name in names:
-            return lambda columns: columns[names[name]]
+            return names[name]
         case ast.Name(id="pi"):
             return number(math.pi)
         case ast.Name(id=name):
@@ -76,7 +89,7 @@ def _compile(node: ast.AST, names: Mapping[str, int], depth: int = 0) -> _Node:
         case ast.BinOp(op=ast.BitXor()):
             raise InputError("write powers as x**2, not x^2")
         case ast.BinOp(left=left, op=ast.Pow(), right=ast.Constant(value=int() as power)) if power < 100:
-            return applied(lambda base: base ** float(power), left)  # far faster than with a tensor as the power
+            return applied(_power(power), left)
         case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
             return applied(_OPERATORS[type(op)], left, right)
         case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
@@ -129,7 +142,12 @@ class Formula(Simulator):
             raise InputError("the list of formulas is empty; give one for each output")
         self.expression, self.inputs, self.latent = expression, inputs, latent
         texts = [expression] if isinstance(expression, str) else expression
-        self._roots = [_compile(_parsed(text), {name: k for k, name in enumerate(names)}) for text in texts]
+        self._steps: list[_Step] = []
+        slots: dict[Any, int] = {}
+        columns = {name: k for k, name in enumerate(names)}
+        self._roots = [_compile(_parsed(text), columns, self._steps, slots) for text in texts]
+        self._last_use = {slot: k for k, (_, arguments) in enumerate(self._steps) for slot in arguments}
+        self._last_use |= dict.fromkeys(self._roots, -1)
         super().__init__(self._evaluate)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -139,7 +157,13 @@ class Formula(Simulator):
         columns = list(self.inputs.columns(x).T)
         if self.latent is not None:
             columns += list(self.latent._draw(1 if shared else len(x), generator).T)
-        outputs = [root(columns).expand(len(x)) for root in self._roots]
+        values = dict(enumerate(columns))
+        for k, (function, arguments) in enumerate(self._steps):
+            values[len(columns) + k] = function(*[values[slot] for slot in arguments])
+            for slot in arguments:
+                if self._last_use[slot] == k:  # so that memory does not grow with the formula's length
+                    values.pop(slot, None)
+        outputs = [values[root].expand(len(x)) for root in self._roots]
         return outputs[0].contiguous() if isinstance(self.expression, str) else torch.stack(outputs, 1)
 
     def __call__(self, x: Tensor, generator: torch.Generator | None = None) -> Tensor:
