@@ -52,6 +52,33 @@ def test_overrides(home, overrides, exact):
     assert tr.run("study.yaml", overrides).pf == pytest.approx(exact, abs=4 * (exact / 1e5) ** 0.5)
 
 
+@pytest.mark.parametrize(
+    ("method", "said"),
+    [
+        ("form", "beta 2.000 at"),
+        ("{name: sorm, gradient: centred}", "Breitung gives 2.275e-02"),
+        ("{name: subset, keep_runs: true}", "2 levels"),
+        ("{name: importance, form: {starts: 2}}", "design points"),
+        ("{name: importance, density: {inputs: {R: {dist: normal, mean: 3, std: 1}}}}", "density: given"),
+    ],
+)
+def test_classical_methods_from_the_command_line(home, method, said):
+    done = command("study.yaml", "model.formula=R - S", "model.latent=null", f"method={method}", "--out", "run")
+    stored = json.loads((home / "run" / "result.json").read_text())
+    assert (done.exit_code, said in done.stdout) == (0, True)
+    assert stored["pf"] == pytest.approx(stats.norm.sf(2), rel=4 * (stored["cov"] or 1e-5))
+    assert tr.run("run/config.yaml").to_dict() == {key: stored[key] for key in stored if key != "format"}
+    if "keep_runs" in method:
+        assert len((home / "run" / "journal.jsonl").read_text().splitlines()) == 1 + stored["n_evaluations"]
+
+
+def test_a_system_in_a_config_and_a_search_that_finds_no_failure(home):
+    system = ["model.formula=[R, S]", "failure={below: [4, null], above: [null, 2], system: parallel}"]
+    assert tr.run("study.yaml", system).pf == pytest.approx(1 / 6, abs=0.005)  # 1/4 - asin(0.5) / 2π
+    assert "y0 <= 4 and y1 >= 2" in command("study.yaml", *system).stdout
+    assert command("study.yaml", "model.formula=1 + R**2", "method=form").exit_code == 3
+
+
 def test_a_file_a_dictionary_and_python_agree(home):
     config = yaml.safe_load(STUDY.replace("1e5", "100000"))
     problem = Study.prepare(config, (), None).problem

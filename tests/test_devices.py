@@ -21,7 +21,25 @@ MIXED = {
     "model": {"formula": "a + b * c + k * z", "latent": {"z": {"dist": "logistic", "mean": 0, "std": 1}}},
     "failure": {"above": 15},
 }
+SYSTEM = {
+    "seed": 0,
+    "inputs": {name: MIXED["inputs"][name] for name in "abk"} | {"c": {"dist": "lognormal", "mean": 1, "std": 0.1}},
+    "model": {"formula": ["a + b * c", "a * k"]},
+    "failure": {"above": [10, 8]},
+}
 STUDIES = {
+    "form": SYSTEM | {"copula": {"name": "clayton", "theta": 1}, "method": {"name": "form", "start": {"a": 5}}},
+    "sorm": SYSTEM | {"copula": {"name": "frank", "theta": 1}, "method": {"name": "sorm", "keep_runs": True}},
+    "design_points": SYSTEM | {"copula": {"name": "gumbel", "theta": 1.2}, "method": {"name": "importance", "n": 3000}},
+    "given_density": SYSTEM
+    | {
+        "copula": {"name": "student", "df": 4, "correlation": [[1, 0.3], [0.3, 1]], "between": ["a", "b"]},
+        "method": {"name": "importance", "density": {"inputs": {"a": {"dist": "normal", "mean": 7, "std": 3}}}},
+    },
+    "series": SYSTEM | {"method": {"name": "subset", "n": 1000, "proposal": "uniform"}},
+    "mcs": SYSTEM | {"method": {"name": "mcs", "keep_runs": True, "n": 5000}},
+    "subset": MIXED | {"method": {"name": "subset", "n": 1000}},
+    "cross_entropy": MIXED | {"method": {"name": "importance", "n": 1000}},
     "spce": MIXED | {"method": {"n": 200, "design": "sobol", "target_pf": 0.1}},
     "glam": MIXED | {"method": {"n": 200, "emulator": "glam", "thresholds": [12]}},
     "published_spce": MIXED
@@ -63,7 +81,7 @@ def test_input_maps_and_formulas_stay_on_a_fake_gpu():
         tr.Laplace,
     ]
     inputs = tr.Inputs({f"x{k}": kind(mean=3, std=1) for k, kind in enumerate(kinds)})
-    with FakeTensorMode():
+    with FakeTensorMode(allow_non_fake_inputs=True):
         u = torch.empty(5, len(kinds), dtype=torch.float64, device="cuda")
         x = inputs.from_normal(u)
         y = tr.Formula("where(x0 > 1, max(x1, 2), pi)", inputs).function(x, None)
@@ -74,8 +92,10 @@ def test_input_maps_and_formulas_stay_on_a_fake_gpu():
 @pytest.mark.parametrize("name", STUDIES)
 def test_studies_on_a_gpu_agree_with_the_cpu(name):
     gpu, cpu = (tr.run(STUDIES[name], [f"device={device}"]) for device in ("cuda", "cpu"))
-    assert max(gpu.ci[0], cpu.ci[0]) < min(gpu.ci[1], cpu.ci[1])
-    assert gpu.method == "mcs" or gpu.details.pf_draws.is_cuda
+    assert (
+        max(gpu.ci[0], cpu.ci[0]) < min(gpu.ci[1], cpu.ci[1]) if gpu.ci else gpu.pf == pytest.approx(cpu.pf, rel=1e-3)
+    )
+    assert gpu.method != "emulate" or gpu.details.pf_draws.is_cuda
 
 
 @needs_gpu

@@ -27,6 +27,7 @@ def test_the_example_config(tmp_path):
     assert result.ci[0] < tr.run(tmp_path / "study.yaml", ["method={name: mcs, n: 1e6}"]).pf < result.ci[1]
 
 
-def test_the_shipped_config():
-    result = tr.run(ROOT / "configs" / "rs_stochastic.yaml", ["method.confidence=0.999"])
-    assert result.ci[0] < 3.15383e-3 < result.ci[1]
+@pytest.mark.parametrize(("name", "exact"), [("rs_stochastic", 3.15383e-3), ("four_branch", 4.457e-3)])
+def test_the_shipped_configs(name, exact):
+    result = tr.run(ROOT / "configs" / f"{name}.yaml", ["method.confidence=0.999"])
+    assert result.ci[0] < exact < result.ci[1]

@@ -169,6 +169,12 @@ def test_sorm_is_near_the_exact_value_whether_or_not_the_origin_fails(sign):
     assert (pf if sign > 0 else 1 - pf) == pytest.approx(exact, rel=0.01)
 
 
+def test_a_margin_that_levels_off_on_the_surface_has_no_curvature():
+    result = tr.sorm(standard("(3 - 0.6 * a - 0.8 * b)**3", "ab"))
+    assert result.pf == pytest.approx(tail(3), rel=0.02)
+    assert "Too curved" in topics(result)
+
+
 def test_strong_curvature_is_flagged():
     assert topics(tr.form(standard("3 - a + b**2", "ab"))) == ["Curved surface"]
     sphere = tr.sorm(standard("9 - a**2 - b**2", "ab"))

@@ -34,6 +34,21 @@ each_law = pytest.mark.parametrize(("law", "reference"), PAIRS, ids=[repr(law) f
 
 
 @each_law
+def test_random_draws_follow_the_law_and_are_independent(law, reference):
+    x = tr.Inputs({"a": law, "b": law}).sample(20_001, seed=0).numpy()
+    assert stats.kstest(x.ravel(), reference.cdf).pvalue > 1e-3
+    scores = stats.norm.ppf(reference.cdf(x)) ** 2  # Box and Muller's pairs lie half a column apart
+    assert abs(np.corrcoef([scores[:10_000, 0], scores[10_001:, 0], scores[:10_000, 1]]) - np.eye(3)).max() < 0.04
+
+
+@pytest.mark.parametrize("kind", [tr.Normal, tr.Lognormal, tr.Uniform, tr.Gumbel, tr.GumbelMin])
+def test_random_draws_respect_truncation(kind):
+    x = tr.Inputs({"a": kind(mean=3, std=1, bounds=(2.5, 4))}).sample(5000, seed=0)[:, 0]
+    whole = stats.norm.cdf(kind(mean=3, std=1).to_normal(torch.cat([tensor([2.5, 4]), x])))
+    assert stats.kstest(whole[2:], stats.uniform(whole[0], whole[1] - whole[0]).cdf).pvalue > 1e-3
+
+
+@each_law
 def test_agrees_with_scipy_and_inverts_in_both_tails(law, reference):
     u = np.linspace(-8, 8, 33)
     x = law.from_normal(tensor(u))

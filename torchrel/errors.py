@@ -27,7 +27,7 @@ class SimulatorError(TorchrelError, RuntimeError):
 def unknown(what: str, name: object, valid: Iterable[object]) -> InputError:
     """The error for a name that does not exist, with the nearest one that does."""
     names = {str(option).casefold(): str(option) for option in valid}
-    near = get_close_matches(str(name).casefold(), names, n=1, cutoff=0.5)
+    near = get_close_matches(str(name).casefold(), names, n=1, cutoff=0.6)
     if near:
         return InputError(f"unknown {what} {name!r}; did you mean {names[near[0]]!r}?")
     listed = ", ".join(list(names.values())[:20]) + (", ..." if len(names) > 20 else "")

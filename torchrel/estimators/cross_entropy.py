@@ -13,6 +13,7 @@ from torchrel.estimators.limit_state import LimitState, differ, spreads
 
 _LEAST_VARIANCE = 0.6  # at one half or less, the weights have no finite variance
 _CLUSTERS, _ROUNDS, _RERUNS = 8, 25, 10
+_KEPT_NUMBERS = 2e7  # bounds memory and time when there are hundreds of inputs
 _COMMON = 0.2  # a Pf above which plain sampling is hard to beat
 
 
@@ -98,7 +99,8 @@ def adapt(
     """
     wide = Gaussians.blend([(0.25, Gaussians.central(state)), (0.75, Gaussians.central(state, 3.5))])
     density = start.defended(state, 0.4) if start else wide
-    best, needed, rounds = start or wide, size / 10, int(min(_ROUNDS, (allowance - _RERUNS) / size))
+    room = max(_KEPT_NUMBERS / (size * state.dim), 2)
+    best, needed, rounds = start or wide, size / 10, int(min(_ROUNDS, (allowance - _RERUNS) / size, room))
     used: list[Gaussians] = []
     is_noisy = False
     u = margins = log_ratios = state.tensor([])

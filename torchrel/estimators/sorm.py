@@ -44,7 +44,10 @@ def _curvatures(slopes: Derivatives, descent: Descent) -> tuple[np.ndarray, np.n
     hessian = descent.sign * np.tensordot(shares, slopes.hessians(u)[descent.columns], 1)
     binding = jacobian[shares > 0]
     basis = null_space(binding / norm(binding, axis=1, keepdims=True))
-    return np.linalg.eigvalsh(basis.T @ hessian @ basis) / norm(shares @ jacobian), hessian
+    slope = shares @ jacobian
+    curvatures = np.linalg.eigvalsh(basis.T @ hessian @ basis) / norm(slope)
+    is_level = norm(hessian @ slope) > 50 * (slope @ slope)  # as at a double root, where the ratio means nothing
+    return curvatures * (np.nan if is_level else 1), hessian
 
 
 def _indices(descent: Descent, curvatures: np.ndarray) -> tuple[float, float]:
@@ -72,8 +75,8 @@ def _refined(slopes: Derivatives, survey: Survey, first: Result) -> tuple[Result
         indices = np.array([_indices(descent, shape[0]) for descent, shape in zip(found, shapes, strict=True)])
         if np.isnan(indices[:, 0]).any():
             faults.append(
-                "Too curved: the surface bends towards the origin so much that Hohenbichler's formula has no value, "
-                "and FORM's Pf stands in for it. Use importance or subset."
+                "Too curved: the surface bends far towards the origin, or the margin levels off on it, so "
+                "Hohenbichler's formula has no value and FORM's Pf stands in. Use importance or subset."
             )
         indices[:, 0] = np.where(np.isnan(indices[:, 0]), plain[:, 0], indices[:, 0])
         pf = [np.nan if np.isnan(column).any() else form.union_of(points, column) for column in indices.T]

@@ -111,11 +111,12 @@ class Inputs:
             for i, law in enumerate(self._marginals.values())
             if isinstance(law, Constant)
         }
+        by_key = scores.unbind(-1)
         for keys, mapping in self._blocks:
-            own = scores[..., keys[0] : keys[-1] + 1] if keys[-1] - keys[0] < len(keys) else scores[..., keys]
+            own = torch.stack([by_key[key] for key in keys], -1)
             columns.update(zip((self._random[key] for key in keys), mapping(own).unbind(-1), strict=True))
         for first, law in list(self._joint.items())[:1]:  # it picks the row for all of them
-            rows = law.rows(scores[..., self._random.index(first)])
+            rows = law.rows(by_key[self._random.index(first)])
             columns |= {i: other.values.to(u.device)[rows] for i, other in self._joint.items()}
         return torch.stack([columns[i] for i in range(len(self))], -1)
 

@@ -90,7 +90,7 @@ def _design_points(details: FormDetails) -> Rows:
 def _method(details: Any) -> str:
     match details:
         case MonteCarloDetails():
-            return f"Monte Carlo, {details.estimator.replace('_', ' ')}; {details.n_failures:,} runs failed"
+            return f"Monte Carlo, {details.estimator.replace('_', ' ')}; {details.n_failures:,} failed"
         case SormDetails():
             return f"SORM by Hohenbichler; Breitung gives {details.pf_breitung:.3e} and FORM {details.pf_form:.3e}"
         case FormDetails():
