@@ -18,7 +18,7 @@ app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_
 
 @app.callback(invoke_without_command=True)
 def _root(version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False) -> None:
-    """Failure probabilities of stochastic simulators, with intervals."""
+    """Failure probabilities from simulators and tables of their runs, with intervals."""
     if version:
         print(__version__)
         raise typer.Exit
