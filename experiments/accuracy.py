@@ -28,6 +28,10 @@ PAPER = {
 }
 
 
+def seeds(n):
+    return 200 if n <= 1000 else 50 if n <= 10_000 else 15
+
+
 def cell(records, paper=None):
     pf = estimates(records)
     text = f"**{error(records):.1%}** ({1000 * np.median(pf):.2f}, {pf.std(ddof=1) / pf.mean():.1%})"
@@ -39,9 +43,7 @@ def cell(records, paper=None):
 
 if __name__ == "__main__":
     sizes = [int(n) for n in sys.argv[1:]] or list(PAPER["beam"])
-    found = repeated(
-        [(name, m, n, 50 if n <= 1000 or m == "mcs" else 15) for n in sizes for name in PAPER for m in METHODS]
-    )
+    found = repeated([(name, m, n, seeds(n)) for n in sizes for name in PAPER for m in METHODS])
     for name, paper in PAPER.items():
         print(f"{name}: error (median x 1000, coefficient of variation)\n")
         rows = [
