@@ -82,7 +82,7 @@ def mcs(n=10**7):
     rows = []
     for name in ("R-S", "RP8", "RP14"):
         sides = [partial(tr.mcs, problem(name), n=n), *(partial(peer(name).mcs, n, 10**k) for k in (3, 4, 5))]
-        best = np.min([[timed(side)[1] for side in sides] for _ in range(4)], 0)  # in turns, as the load varies
+        best = np.min([[timed(side)[1] for side in sides] for _ in range(3)], 0)  # in turns, as the load varies
         ours, theirs = best[0], best[1:].min()
         rows.append([name, f"{theirs:.2f} s", f"{ours:.2f} s", f"{theirs / ours:.1f}x"])
     table(["Problem", "OpenTURNS", "torchrel", "Ratio"], rows)

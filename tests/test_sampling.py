@@ -64,6 +64,13 @@ def test_estimates_are_unbiased_and_intervals_cover(name, noisy):
     assert 0.6 < np.mean([result.cov for result in results]) / ratios.std() < 1.5
 
 
+def test_subset_is_unbiased_with_a_hundred_inputs():
+    inputs = tr.Inputs({f"x{k}": tr.Normal(mean=0, std=1) for k in range(100)})
+    problem = tr.Problem(inputs, lambda x: x.square().sum(1), below=stats.chi2(100).ppf(1e-4))
+    ratios = [tr.subset(problem, n=500, seed=seed).pf / 1e-4 for seed in range(100)]
+    assert abs(np.mean(ratios) - 1) < 3.5 * stats.sem(ratios)
+
+
 @sampling
 def test_certain_failure(method):
     result = method(standard("x - 5000"), seed=0)

@@ -146,3 +146,11 @@ def test_a_fit_that_fails_hands_back_the_runs():
     with pytest.raises(tr.InputError, match="in every run") as caught:
         tr.emulate(tr.Problem(UNIT, lambda x: 0 * x[:, 0], below=0), n=30)
     assert torch.equal(caught.value.runs[1], torch.zeros(30, dtype=torch.float64))
+
+
+def test_a_curved_fit_that_few_failures_check_is_flagged():
+    """Polynomials overshoot where the epidemic levels off, and a Latin hypercube has hardly a run there."""
+    problem = tr.benchmark("sir")
+    result = tr.emulate(problem, tr.SPCE(problem.inputs), n=1000, seed=9)
+    assert 0 < result.details.evidence.failed_runs < 8
+    assert result.warnings[0].startswith("Extrapolation")

@@ -23,15 +23,15 @@ class Moves:
         self.proposal, self.width, self.generator, self.ceiling = proposal, width, generator, 1.0
         self._rng, self._log_scale, self._steps = streams.Numbers(generator), math.log(0.6), 0
 
-    def begin(self, seeds: Tensor) -> None:
-        self._spread = seeds.std(0).clamp(0.1, 1) if len(seeds) > 10 else seeds.new_ones(seeds.shape[1])
+    def begin(self) -> None:
         self._steps = 0
 
     def local(self, u: Tensor) -> Tensor:
         """Conditional sampling (Papaioannou et al., 2015), or Au and Beck's Metropolis step on each coordinate."""
         if self.proposal == "conditional":
-            sigma = (self._spread * math.exp(self._log_scale)).clamp(max=1)
-            return torch.addcmul(u * (1 - sigma * sigma).sqrt(), sigma, self._rng.normal(u.shape))
+            # One step size for all coordinates: sizes taken from the seeds' spread bias Pf when inputs are many.
+            sigma = math.exp(self._log_scale)
+            return self._rng.normal(u.shape).mul_(sigma).add_(u, alpha=math.sqrt(1 - sigma**2))
         step = self._rng.normal(u.shape) if self.proposal == "gaussian" else 2 * self._rng.uniform(u.shape) - 1
         moved = u + self.width * step
         return torch.where(2 * self._rng.uniform(u.shape).log() < u * u - moved * moved, moved, u)
@@ -51,4 +51,4 @@ class Moves:
     def adapt(self, acceptance: float) -> None:
         self._steps += 1
         change = 2 * (acceptance / self.ceiling - _BEST_ACCEPTANCE) / math.sqrt(self._steps)
-        self._log_scale = min(max(self._log_scale + min(change, 1), -12), 2.3)
+        self._log_scale = min(max(self._log_scale + min(change, 1), -12), 0)

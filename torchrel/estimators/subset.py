@@ -130,7 +130,7 @@ class _Descent:
         u, margins, count = self.samples.u[seeds], self.samples.margins[seeds], len(seeds)
         if self.is_noisy:
             self._measure_noise(u[:_RERUNS], margins[:_RERUNS], boundary)
-        moves.begin(u)
+        moves.begin()
         states, accepted, local = [(u, margins)], 0, 0
         for done in range(count, self.n, count):
             u, margins = u[: self.n - done], margins[: self.n - done]

@@ -12,6 +12,7 @@ from torchrel.emulators.calibration import ALARM, unlikely
 from torchrel.estimators.expectation import Integral
 from torchrel.problem import Failure
 
+_FEW_FAILURES = 8
 _MUCH = 0.25  # the share of Pf that may come from beyond the runs without a warning
 
 
@@ -82,6 +83,11 @@ def _extrapolation(emulator: Emulator, failure: Failure, evidence: Evidence) -> 
         )
     if not evidence.failed_runs and not warnings:
         warnings.append("Extrapolation: no run failed, so Pf rests on the emulator's form. Add runs near failure.")
+    elif evidence.failed_runs < _FEW_FAILURES and emulator.choices.get("degree", 1) > 1 and not warnings:
+        warnings.append(
+            f"Extrapolation: only {evidence.failed_runs} of the runs failed, too few to check the fit's non-linear "
+            "terms there, so Pf can lie well outside its interval. Add runs near failure."
+        )
     return warnings
 
 
