@@ -48,7 +48,7 @@ def test_a_bounded_law_that_is_safe_almost_everywhere():
 
 def test_the_reported_error_matches_the_real_one():
     exact = stats.norm.sf(3 / math.hypot(1, 0.3))
-    runs = [integral(lambda u: u.sum(1) / 2, 0.3, 4, Failure("above", 3), seed) for seed in range(30)]
+    runs = [integral(lambda u: u.sum(1) / 2, 0.3, 4, Failure("above", 3), seed) for seed in range(200)]
     real = sum((run.value - exact) ** 2 for run in runs) ** 0.5
     assert real == pytest.approx(sum(run.error**2 for run in runs) ** 0.5, rel=0.45)
 

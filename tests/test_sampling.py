@@ -156,7 +156,7 @@ def test_subset_reports_its_levels():
 
 
 def test_too_few_levels_or_ancestors_are_flagged():
-    short = tr.subset(standard("3.5 - x"), max_levels=2, seed=0)
+    short = tr.subset(standard("3.5 - x"), max_levels=3, seed=0)
     assert not short.converged
     assert topics(short) == ["Unfinished levels"]
     assert topics(tr.subset(standard("6 - x"), n=200, seed=0)) == ["Rough interval"]
