@@ -1,6 +1,7 @@
-"""Repeated studies on two worker processes. Each result is saved as it comes, and never computed twice."""
+"""Repeated studies on two worker processes, or $WORKERS. Each result is saved as it comes, and never computed twice."""
 
 import json
+import os
 import time
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
@@ -15,6 +16,7 @@ from torchrel.config.study import Study
 
 ROOT = Path(__file__).parents[1]
 RESULTS = ROOT / "experiments" / "results" / "studies.jsonl"
+WORKERS = int(os.environ.get("WORKERS", 2))
 EMULATORS = {"glam": tr.GLaM, "spce": tr.SPCE}
 
 
@@ -24,24 +26,35 @@ def _problem(name):
     return misfits.problem(name) if name in misfits.CASES else tr.benchmark(name)
 
 
+def _study(problem, method, n, seed):
+    """A method is mcs, or an emulator's name with words after it: "spce", "spce active score=variance"."""
+    kind, *words = method.split()
+    if kind == "mcs":
+        return tr.mcs(problem, n=n, seed=seed)
+    options = dict(word.split("=") for word in words if "=" in word)
+    if "published" in words:  # the settings of arXiv 2507.04553
+        settings = {"procedure": "published", "latent": "normal", "max_degree": options.pop("degree"), "q_norms": [1]}
+        emulator, options = tr.SPCE(problem.inputs, **settings), options | {"preset": "al_spce"}
+    else:
+        emulator = tr.BayesianSPCE(problem.inputs) if kind == "bayesian_spce" else EMULATORS[kind](problem.inputs)
+    if "active" in words:
+        return tr.active(problem, emulator, budget=n, seed=seed, **options)
+    return tr.emulate(problem, emulator, n=n, seed=seed)
+
+
 def _run(job):
     torch.set_num_threads(1)
     name, method, n, seed = job
     problem, start = _problem(name), time.perf_counter()
-    if method == "mcs":
-        result = tr.mcs(problem, n=n, seed=seed)
-    else:
-        kind, _, procedure = method.partition(":")
-        emulator = EMULATORS[kind](problem.inputs, procedure=procedure or "stepwise")
-        result = tr.emulate(problem, emulator, n=n, seed=seed)
-    kept = {key: getattr(result, key) for key in ("pf", "ci", "converged", "warnings")}
+    result = _study(problem, method, n, seed)
+    kept = {key: getattr(result, key) for key in ("pf", "ci", "n_evaluations", "converged", "warnings", "history")}
     return {"job": job, "exact": problem.exact_pf, "seconds": time.perf_counter() - start, **kept}
 
 
 def repeated(cells):
     """For each (problem, method, n, seeds), the list of its results."""
     RESULTS.parent.mkdir(exist_ok=True)
-    with RESULTS.open("a+") as file, ProcessPoolExecutor(2, mp_context=get_context("spawn")) as pool:
+    with RESULTS.open("a+") as file, ProcessPoolExecutor(WORKERS, mp_context=get_context("spawn")) as pool:
         file.seek(0)
         done = {tuple(record["job"]): record for record in map(json.loads, file)}
         jobs = {cell: [(*cell[:3], seed) for seed in range(cell[3])] for cell in cells}
@@ -49,6 +62,11 @@ def repeated(cells):
             done[record["job"]] = record
             print(json.dumps(record), file=file, flush=True)
     return {cell[:3]: [done[job] for job in group] for cell, group in jobs.items()}
+
+
+def at(records, n):
+    """The records as their histories stood after n runs."""
+    return [record | step for record in records for step in record["history"] if step["n_evaluations"] == n]
 
 
 def estimates(records):

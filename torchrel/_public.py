@@ -36,12 +36,15 @@ from torchrel.simulators.formula import Formula
 from torchrel.simulators.function import Simulator
 from torchrel.simulators.table import Table
 from torchrel.storage.models import load, save
+from torchrel.studies.active.learner import ActiveLearner
+from torchrel.studies.active.study import active
 from torchrel.studies.emulate import emulate
 from torchrel.studies.exceedance import exceedance_curve, failure_level
 from torchrel.studies.probability import failure_probability
 
 __all__ = [
     "SPCE",
+    "ActiveLearner",
     "Beta",
     "ClaytonCopula",
     "Constant",
@@ -76,6 +79,7 @@ __all__ = [
     "Triangular",
     "Uniform",
     "Weibull",
+    "active",
     "benchmark",
     "emulate",
     "exceedance_curve",

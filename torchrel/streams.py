@@ -9,8 +9,11 @@ from torch import Tensor
 Seed = int | torch.Generator | None
 
 
-def generator(seed: Seed, device: torch.device) -> torch.Generator:
-    """A generator on ``device``: the one given, or one derived from the seed. ``None`` is fresh entropy."""
+def generator(seed: Seed | tuple[int, ...], device: torch.device) -> torch.Generator:
+    """A generator on ``device``: the one given, or one derived from the seed. ``None`` is fresh entropy.
+
+    Tuples that differ anywhere give independent streams.
+    """
     if isinstance(seed, torch.Generator):
         if seed.device.type == device.type:
             return seed

@@ -6,6 +6,8 @@ small against the spacing of the components, so each law gets as many nodes as i
 
 import math
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import lru_cache
 from typing import Any, Literal
 
@@ -20,6 +22,20 @@ from torchrel.distributions.law import Law
 
 Latent = Literal["normal", "uniform"]
 _CELLS = 2**16  # rows x nodes at a time on the CPU, to stay in cache
+_is_rough = ContextVar("is_rough", default=False)
+
+
+@contextmanager
+def roughly() -> Iterator[None]:
+    """Inside, tails take half the nodes and single precision: good to about 1%, down to 1e-30, and much faster.
+
+    That is for tails that only steer a search, or that are averaged over many points and draws.
+    """
+    token = _is_rough.set(True)
+    try:
+        yield
+    finally:
+        _is_rough.reset(token)
 
 
 def latent_polynomials(latent: Latent, z: Tensor, count: int) -> Tensor:
@@ -54,20 +70,25 @@ def _probes(latent: Latent, count: int, device: torch.device) -> tuple[Tensor, T
 
 
 @torch.no_grad()
-def _levels(latent: Latent, scaled: Tensor, value: Tensor, most: int) -> Tensor:
+def _levels(latent: Latent, scaled: Tensor, value: Tensor, most: int, spacing: float) -> Tensor:
     """How many times each row's node count must double."""
     polynomials, slopes = _probes(latent, scaled.shape[1], scaled.device)
     gaps = (scaled @ slopes).abs_()
     if latent == "normal":  # a value that |z| <= 2.25 reaches owes next to nothing to |z| > 3.5
         low, high = (scaled @ polynomials[:, :7]).aminmax(dim=1)
         gaps[:, 9:] *= ((value < low) | (value > high))[:, None]
-    # Components 1.1 noise widths apart leave a ripple of 2 exp(-2π²/1.1²) = 2e-7.
-    needed = (gaps.amax(1).nan_to_num(0).square() + 0.25).log2() / 2 - math.log2(1.1)
+    needed = (gaps.amax(1).nan_to_num(0).square() + 0.25).log2() / 2 - math.log2(spacing)
     return needed.ceil().clamp(0, most).to(torch.uint8)
 
 
 def by_rule(
-    function: Callable[..., Tensor], latent: Latent, scaled: Tensor, value: Tensor, reach: float, most: int
+    function: Callable[..., Tensor],
+    latent: Latent,
+    scaled: Tensor,
+    value: Tensor,
+    reach: float,
+    most: int,
+    spacing: float = 1.1,
 ) -> Tensor:
     """Apply a function to groups of rows that need the same quadrature, and put its rows back in order.
 
@@ -77,15 +98,16 @@ def by_rule(
         value: Where each law is evaluated, in the same units.
         reach: How far the nodes of a normal latent variable extend.
         most: How many times the node count may double.
+        spacing: How many noise widths apart the components may lie. The ripple is 2 exp(-2π²/spacing²).
     """
-    count, device, levels = scaled.shape[1], scaled.device, _levels(latent, scaled, value, most)
+    count, device, levels = scaled.shape[1], scaled.device, _levels(latent, scaled.double(), value, most, spacing)
     sizes = torch.bincount(levels, minlength=1).tolist()
     order = levels.argsort(stable=True) if max(sizes) < len(levels) else None
     if order is not None:
         scaled, value = scaled[order], value[order]
     parts, start = [], 0
     for level, size in enumerate(sizes):
-        polynomials, weights = _rule(latent, level, reach, count, device)
+        polynomials, weights = (part.to(scaled.dtype) for part in _rule(latent, level, reach, count, device))
         chunk, stop = (_CELLS if device.type == "cpu" else 256 * _CELLS) // len(weights), start + size
         for first in range(start, stop if len(value) else 1, chunk):
             rows = slice(first, min(first + chunk, stop))
@@ -109,22 +131,28 @@ class LatentChaos(Law):
         self.coefficients, self.sigma, self.latent = coefficients, sigma, latent
         super().__init__(torch.Size(np.broadcast_shapes(coefficients.shape[:-1], sigma.shape)), coefficients.device)
 
-    def _mix(self, value: Any, function: Callable[..., Tensor], most: int) -> Tensor:
+    def _mix(self, value: Any, function: Callable[..., Tensor], most: int, is_rough: bool = False) -> Tensor:
         level = self._tensor(value) / self.sigma
         shape, count = np.broadcast_shapes(level.shape, self.batch_shape), self.coefficients.shape[-1]
         scaled = (self.coefficients / self.sigma[..., None]).expand(*shape, count).reshape(-1, count)
-        return by_rule(function, self.latent, scaled, level.expand(shape).reshape(-1), 8.5, most).view(shape)
+        level = level.expand(shape).reshape(-1)
+        if is_rough:
+            return by_rule(function, self.latent, scaled.float(), level.float(), 8.5, most, 2.0).double().view(shape)
+        return by_rule(function, self.latent, scaled, level, 8.5, most).view(shape)
 
     def log_prob(self, value: Any) -> Tensor:
         mixed = self._mix(value, lambda _, w, r: torch.addcmul(w.log(), r, r, value=-0.5).logsumexp(1), 8)
         return mixed - self.sigma.log() - gaussian.LOG_ROOT_2PI
 
     def _tail(self, value: Any, sign: int) -> Tensor:
-        # A tail errs by at most one node's weight however coarse the rule, so fewer doublings do. The
-        # clamp changes nothing above 1e-295, and keeps erfc off its slow path for subnormal numbers.
-        factor = -sign * math.sqrt(0.5)
-        twice = self._mix(value, lambda _, w, r: r.mul_(factor).clamp_(max=26).erfc() @ w, 5)
-        return torch.where(twice < 1e-290, 0, twice / 2).clamp(max=1)
+        # A tail errs by at most one node's weight however coarse the rule, so fewer doublings do. The clamp
+        # keeps erfc off its slow path for subnormal numbers, and changes nothing above the floor.
+        factor, is_rough = -sign * math.sqrt(0.5), _is_rough.get()
+        most, limit, floor = (3, 8.3, 1e-30) if is_rough else (5, 26, 1e-290)
+        # In single precision, even the product of a small tail and a small weight would be subnormal.
+        boost = 1e18 if is_rough else 1.0
+        twice = self._mix(value, lambda _, w, r: r.mul_(factor).clamp_(max=limit).erfc() @ (w * boost), most, is_rough)
+        return torch.where(twice < floor * boost, 0, twice / (2 * boost)).clamp(max=1)
 
     def icdf(self, value: Any) -> Tensor:
         return self._solve_quantile(self._tensor(value), self.mean, self.stddev)

@@ -22,6 +22,7 @@ from torchrel.inputs.joint import Inputs
 from torchrel.problem import Failure
 
 Models = Callable[[Any], Law]
+Learn = Callable[[Tensor, Tensor, runs.Span, torch.Generator], tuple[Tensor, bool]]
 
 
 def judged(law: Law, y: Tensor) -> Tensor:
@@ -109,6 +110,9 @@ class Emulator(Resizable):
             possible: A response that can occur even if no run shows it, such as the failure threshold.
                 A margin that happens to be positive in every run is then not given a logarithm.
         """
+        return self._fit_by(self._learn, x, y, possible, seed)
+
+    def _fit_by(self, learn: Learn, x: Any, y: Any, possible: float | None, seed: streams.Seed) -> Self:
         x, y = runs.paired(self.inputs, x, y, None if self.device.type == "cpu" else self.device)
         x, y = x.detach().clone(), y.detach().clone()
         runs.require_learnable(self.inputs, x, y)
@@ -117,7 +121,7 @@ class Emulator(Resizable):
         # Spread over its cell, a count has a density whose integral up to the cell's edge is its own cdf.
         spread = y + step * (streams.uniform((len(y),), generator) - 0.5)
         with torch.no_grad():
-            self._held_out, converged = self._learn(x, spread, runs.Span.of(y, step, possible), generator)
+            self._held_out, converged = learn(x, spread, runs.Span.of(y, step, possible), generator)
         self.x, self.y, self._step = x, y, y.new_tensor(step)
         self._converged = torch.tensor(converged, device=x.device)
         return self
@@ -128,12 +132,12 @@ class Emulator(Resizable):
         converged = self._train(x, y)
         held_out, refits = y.new_empty(2, len(y)), []
         for train, test in progress.track(runs.folds(len(y), generator), "Cross-validating"):
-            twin = copy.deepcopy(self)
+            twin = self._twin()
             twin._train(x[train], y[train])
             held_out[:, test] = judged(twin(x[test]), y[test])
         for _ in progress.track(range(30), "Bootstrapping"):
             rows = torch.randint(len(y), y.shape, generator=generator, device=y.device)
-            twin = copy.deepcopy(self)
+            twin = self._twin()
             twin._train(x[rows], y[rows])
             refits.append(torch.nn.utils.parameters_to_vector(twin.parameters()))
         self._refits = torch.stack(refits)
@@ -173,6 +177,13 @@ class Emulator(Resizable):
         if points < 2:
             raise InputError("one design point shows no effect of the inputs; raise n")
 
+    def _draft(self) -> "Emulator":
+        """A copy to fit in place of this emulator while it only steers the choice of runs. It may cut corners."""
+        return self._twin()
+
+    def _twin(self) -> Self:
+        return copy.deepcopy(self, {id(self.inputs): self.inputs})
+
     def _require_fitted(self) -> None:
         if not len(self.y):
             raise InputError(f"this {type(self).__name__} is not fitted; call fit(x, y) first")
@@ -200,7 +211,7 @@ class Emulator(Resizable):
     def _draw(self, n: int, generator: torch.Generator) -> Models:
         """Bootstrap refits, which ask nothing of a subclass. There are 30, so more draws repeat them."""
         order = streams.permutation(len(self._refits), generator)[:n]
-        twins = [copy.deepcopy(self).requires_grad_(False) for _ in order]
+        twins = [self._twin().requires_grad_(False) for _ in order]
         for twin, refit in zip(twins, self._refits[order], strict=True):
             torch.nn.utils.vector_to_parameters(refit, twin.parameters())
 

@@ -13,10 +13,13 @@ from torchrel.inputs.joint import Inputs
 from torchrel.inputs.marginal import Constant
 
 
+def fewest(inputs: Inputs) -> int:
+    return max(20, 2 * inputs.dim + 10)
+
+
 def require_enough(n: int, inputs: Inputs) -> None:
-    needed = max(20, 2 * inputs.dim + 10)
-    if n < needed:
-        raise InputError(f"{n} runs are too few to learn a distribution from; give at least {needed}")
+    if n < fewest(inputs):
+        raise InputError(f"{n} runs are too few to learn a distribution from; give at least {fewest(inputs)}")
 
 
 def paired(inputs: Inputs, x: Any, y: Any, device: torch.device | None) -> tuple[Tensor, Tensor]:

@@ -28,3 +28,18 @@ def clusters(u: Tensor, weights: Tensor, count: int, generator: torch.Generator)
         members = (nearest == torch.arange(count, device=u.device)) * weights[:, None]
         centres = members.T @ u / members.sum(0)[:, None].clamp(min=1e-300)
     return centres, members
+
+
+def medoids(u: Tensor, weights: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    """Weighted k-medoids, by Voronoi iteration: whether each point is in each cluster (n, count). None is empty."""
+    distances, labels = torch.cdist(u, u), torch.arange(count, device=u.device)
+    centres = torch.multinomial(weights, 1, generator=generator)
+    while len(centres) < count:
+        odds = (weights * distances[centres].amin(0).square() + 1e-300).index_fill(0, centres, 0)
+        centres = torch.cat([centres, torch.multinomial(odds, 1, generator=generator)])
+    for _ in range(20):
+        members = distances[centres].argmin(0).index_copy(0, centres, labels)[:, None] == labels
+        before, centres = centres, (distances @ (members * weights[:, None])).where(members, torch.inf).argmin(0)
+        if torch.equal(before, centres):
+            break
+    return members

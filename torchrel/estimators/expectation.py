@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchrel import streams
+from torchrel.distributions.latent_chaos import roughly
 from torchrel.distributions.law import Law
 from torchrel.estimators.clusters import effective_size, flattened
 from torchrel.estimators.mixture import Mixture
@@ -45,6 +46,7 @@ class Integral:
         return Integral(self.points[picked], (self.weights * odds.sum() / odds / n)[picked], self.s[picked], self.error)
 
 
+@roughly()
 def _adapt(law_at: Callable[[Tensor], Law], dim: int, failure: Failure, generator: torch.Generator) -> Mixture:
     """Fit a mixture to s·φ. While too few points see failure, aim at a milder threshold."""
     mixture, arrivals = Mixture.wide(dim, generator.device), 0
@@ -71,6 +73,19 @@ def _adapt(law_at: Callable[[Tensor], Law], dim: int, failure: Failure, generato
     return mixture
 
 
+def _tails(law_at: Callable[[Tensor], Law], u: Tensor, failure: Failure) -> Tensor:
+    return torch.cat([failure.probability(law_at(rows), failure.threshold) for rows in u.split(2**14)])
+
+
+@torch.no_grad()
+def weighted_points(
+    law_at: Callable[[Tensor], Law], dim: int, failure: Failure, n: int, generator: torch.Generator
+) -> Integral:
+    """At least ``n`` points that are dense near failure. Their weights give an unbiased mean of any function."""
+    u, ratio = _adapt(law_at, dim, failure, generator).sample(max(512, 1 << (n - 1).bit_length()), generator)
+    return Integral(u, ratio / len(u), _tails(law_at, u, failure).nan_to_num(0.5), math.nan)
+
+
 @torch.no_grad()
 def expectation(
     law_at: Callable[[Tensor], Law], dim: int, failure: Failure, generator: torch.Generator, target_cov: float
@@ -79,7 +94,7 @@ def expectation(
     mixture, n = _adapt(law_at, dim, failure, generator), 512
     while True:
         u, ratio = mixture.sample(n, generator, _REPLICATES)
-        s = torch.cat([failure.probability(law_at(rows), failure.threshold) for rows in u.split(2**14)])
+        s = _tails(law_at, u, failure)
         if (ratio * s).mean() > 0.5:  # normalised weights make a certain failure come out as 1
             ratio = (ratio.view(_REPLICATES, n) / ratio.view(_REPLICATES, n).mean(1, keepdim=True)).flatten()
         means = (ratio * s).view(_REPLICATES, n).mean(1)

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from torchrel import streams
 from torchrel.arguments import Device, resolve_device
-from torchrel.errors import InputError, SimulatorError
+from torchrel.errors import InputError
 from torchrel.problem import Problem
 from torchrel.result import Result, Runs
-from torchrel.simulators.function import Simulator, validated
+from torchrel.simulators.function import Simulator, keeping, validated
 
 NO_FAILURE = "No failure found"
 
@@ -33,7 +33,7 @@ class LimitState:
         self, problem: Problem, seed: streams.Seed, device: Device, budget: int | None = None, keep_runs: bool = False
     ) -> None:
         if not isinstance(problem.model, Simulator):
-            raise InputError("this method needs a simulator to run; for a table, use emulate")
+            raise InputError("this method needs a simulator to run; for a table, use emulate or active")
         self.problem, self.simulator, self.inputs, self.dim = problem, problem.model, problem.inputs, problem.inputs.dim
         self.device, self.count, self.budget = resolve_device(device), 0, budget or math.inf
         self.generator = streams.generator(seed, self.device)
@@ -58,24 +58,14 @@ class LimitState:
         if self.count + len(x) > self.budget:
             raise BudgetSpent
         self.count += len(x)
-        try:
+        with keeping(lambda: self.runs and (self.runs.x, self.runs.y)):
             y = self.simulator.trajectory(x, self._noise) if frozen else self.simulator(x, self._noise)
             y = validated(y if x.requires_grad else y.detach(), x, self.inputs.names, self.outputs)
-        except SimulatorError as error:
-            error.runs = self._with_earlier(error.runs)
-            raise
         self.outputs, margin = y.shape[1], torch.addcmul(self._offsets, y, self._signs)
         if self._kept is not None:
             u = self.inputs.to_normal(x) if u is None else u
             self._kept.append(tuple(part.detach().clone() for part in (u, x, y, margin)))
         return margin
-
-    def _with_earlier(self, last: tuple[Tensor, Tensor] | None) -> tuple[Tensor, Tensor] | None:
-        if (runs := self.runs) is None:
-            return last
-        if last is None or last[1].numel() != len(last[0]) * runs.y.shape[1]:
-            return runs.x, runs.y
-        return torch.cat([runs.x, last[0]]), torch.cat([runs.y, last[1].reshape(-1, runs.y.shape[1])])
 
     @property
     def runs(self) -> Runs | None:

@@ -2,7 +2,8 @@
 
 import inspect
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, Literal
 
 import numpy as np
@@ -70,8 +71,8 @@ class Simulator:
                         f"the simulator returned {done.pop().numel()} numbers at {array[row].tolist()}, but "
                         f"{done[0].numel()} before; return one for each output at every point"
                     )
-        except SimulatorError as error:
-            error.runs = (x[: len(done)], torch.cat([x.new_empty(0), *done]))
+        except (SimulatorError, KeyboardInterrupt) as error:
+            vars(error)["runs"] = (x[: len(done)], torch.cat([x.new_empty(0), *done]))
             raise
         return torch.cat(done)
 
@@ -81,6 +82,19 @@ class Simulator:
             raise InputError("trajectories need a simulator that draws from its generator argument; add one")
         seed = streams.spawn(generator)
         return torch.cat([self(point, streams.generator(seed, x.device)) for point in x.split(1)])
+
+
+@contextmanager
+def keeping(earlier: Callable[[], tuple[Tensor, Tensor] | None]) -> Iterator[None]:
+    """Whatever stops a study, Ctrl-C included, carries the runs that were paid for as its attribute ``runs``."""
+    try:
+        yield
+    except BaseException as error:
+        last, runs = getattr(error, "runs", None), earlier()
+        if runs and last and last[1].numel() == len(last[0]) * runs[1].shape[1:].numel():
+            runs = torch.cat([runs[0], last[0]]), torch.cat([runs[1], last[1].reshape(-1, *runs[1].shape[1:])])
+        vars(error)["runs"] = runs if runs and len(runs[0]) else last
+        raise
 
 
 def validated(y: Tensor, x: Tensor, names: Sequence[str], outputs: int | None) -> Tensor:

@@ -12,7 +12,7 @@ from torchrel.emulators.calibration import ALARM, unlikely
 from torchrel.estimators.expectation import Integral
 from torchrel.problem import Failure
 
-_FEW_FAILURES = 8
+FEW_FAILURES = 8
 _MUCH = 0.25  # the share of Pf that may come from beyond the runs without a warning
 
 
@@ -45,14 +45,14 @@ def _beyond(runs: Tensor, points: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def weigh(emulator: Emulator, failure: Failure, integral: Integral) -> tuple[Evidence, list[str], list[str]]:
+def weigh(emulator: Emulator, failure: Failure, integral: Integral, s: Tensor) -> tuple[Evidence, list[str], list[str]]:
     """The evidence, with the warnings of extrapolation and those of misfit.
 
     Args:
         failure: With the threshold at which the continuous law is cut.
         integral: With physical inputs as its points.
+        s: The emulator's s at its runs.
     """
-    s = torch.cat([failure.probability(emulator(rows), failure.threshold) for rows in emulator.x.split(2**16)])
     contributions = (integral.weights * integral.s / integral.value).nan_to_num(0)
     outside = _beyond(emulator.frame(emulator.x), emulator.frame(integral.points)) | (integral.s > 1.5 * s.max())
     evidence = Evidence(
@@ -83,7 +83,7 @@ def _extrapolation(emulator: Emulator, failure: Failure, evidence: Evidence) -> 
         )
     if not evidence.failed_runs and not warnings:
         warnings.append("Extrapolation: no run failed, so Pf rests on the emulator's form. Add runs near failure.")
-    elif evidence.failed_runs < _FEW_FAILURES and emulator.choices.get("degree", 1) > 1 and not warnings:
+    elif evidence.failed_runs < FEW_FAILURES and emulator.choices.get("degree", 1) > 1 and not warnings:
         warnings.append(
             f"Extrapolation: only {evidence.failed_runs} of the runs failed, too few to check the fit's non-linear "
             "terms there, so Pf can lie well outside its interval. Add runs near failure."

@@ -12,15 +12,24 @@ from torchrel.emulators.base import Emulator
 from torchrel.emulators.polynomial.spce import SPCE
 from torchrel.errors import InputError
 from torchrel.inputs.designs import Design
+from torchrel.inputs.joint import Inputs
 from torchrel.problem import Problem
 from torchrel.result import Result
-from torchrel.simulators.function import Simulator, validated
+from torchrel.simulators.function import Simulator, keeping, validated
 from torchrel.simulators.table import Table
 from torchrel.studies.exceedance import Thresholds, exceedance_curve, failure_level
 from torchrel.studies.probability import result_at
 
 
-def _table_rows(problem: Problem, table: Table, n: int | None, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+def placed(emulator: Emulator | None, inputs: Inputs, device: Device) -> Emulator:
+    """The emulator of a study, by default an SPCE, on the study's device."""
+    emulator = SPCE(inputs) if emulator is None else emulator
+    if emulator.inputs is not inputs and repr(emulator.inputs.spec()) != repr(inputs.spec()):
+        raise InputError("the emulator was built for other inputs than the problem's; build it with problem.inputs")
+    return emulator.to(emulator.device if device is None else resolve_device(device))
+
+
+def table_rows(problem: Problem, table: Table, n: int | None, generator: torch.Generator) -> tuple[Tensor, Tensor]:
     x, y = runs.paired(problem.inputs, table.x, table.y, generator.device)
     runs.require_complete(problem.inputs, x, y)  # all rows, so that the seed cannot hide a bad one
     if n is None:
@@ -63,10 +72,7 @@ def emulate(
     True
     """
     inputs, model, failure = problem.inputs, problem.model, problem.failure
-    emulator = SPCE(inputs) if emulator is None else emulator
-    if emulator.inputs is not inputs and repr(emulator.inputs.spec()) != repr(inputs.spec()):
-        raise InputError("the emulator was built for other inputs than the problem's; build it with problem.inputs")
-    emulator.to(emulator.device if device is None else resolve_device(device))
+    emulator = placed(emulator, inputs, device)
     generator = streams.generator(seed, emulator.device)
     if isinstance(model, Simulator):
         if n is None:
@@ -79,15 +85,12 @@ def emulate(
     elif design is not None or replications > 1:
         raise InputError("a table's runs are already made; leave out design and replications")
     else:
-        x, y = _table_rows(problem, model, n, generator)
+        x, y = table_rows(problem, model, n, generator)
 
-    try:
+    with keeping(lambda: (x, y)):
         emulator.fit(x, y, possible=failure.threshold, seed=generator)
         side, common = failure.side, streams.spawn(generator)
         result = result_at(emulator, failure, confidence, common)
         curve = thresholds and exceedance_curve(emulator, thresholds, side=side, confidence=confidence, seed=common)
         level = target_pf and failure_level(emulator, target_pf, side=side, confidence=confidence, seed=common)
-    except Exception as error:  # whatever went wrong, the runs are paid for
-        vars(error)["runs"] = (x, y)
-        raise
     return replace(result, details=replace(result.details, curve=curve, level=level))

@@ -11,14 +11,16 @@ from torch import Tensor
 
 from torchrel import streams
 from torchrel.arguments import Natural, Positive, Probability, Real, checked
+from torchrel.distributions.latent_chaos import roughly
 from torchrel.emulators.base import Emulator
 from torchrel.emulators.calibration import Calibration
 from torchrel.errors import InputError
-from torchrel.estimators.expectation import Integral, expectation
+from torchrel.estimators.expectation import Integral, expectation, weighted_points
 from torchrel.estimators.intervals import binomial_interval
 from torchrel.problem import Failure
 from torchrel.result import Result
 from torchrel.studies.checks import Evidence, count_interval, weigh
+from torchrel.studies.recalibration import recalibrated
 
 INTEGRATION_COV = 0.005
 _DRAWS, _DRAW_POINTS = 300, 768
@@ -36,6 +38,7 @@ class EmulatorDetails:
         integration_cov: The numerical error of the integral over the inputs, relative to Pf.
         curve: With ``thresholds``, the :class:`ExceedanceCurve`.
         level: With ``target_pf``, the :class:`FailureLevel`.
+        confirmation: With ``importance``, the :class:`Confirmation`.
     """
 
     emulator: Emulator = field(repr=False)
@@ -47,6 +50,7 @@ class EmulatorDetails:
     integration_cov: float
     curve: Any = None
     level: Any = None
+    confirmation: Any = None
 
 
 @torch.no_grad()
@@ -68,11 +72,26 @@ def integrate(
     return found
 
 
-def _pf_draws(emulator: Emulator, failure: Failure, integral: Integral, generator: torch.Generator) -> Tensor:
+def importance_points(emulator: Emulator, failure: Failure, n: int, generator: torch.Generator) -> Integral:
+    """At least ``n`` weighted physical inputs that stand for their law, and are dense near failure."""
+    inputs = emulator.inputs
+    if inputs.is_table:
+        return integrate(emulator, failure, generator)
+    found = weighted_points(lambda u: emulator(inputs.from_normal(u)), inputs.dim, failure, n, generator)
+    return replace(found, points=inputs.from_normal(found.points))
+
+
+@roughly()
+def _pf_draws(
+    emulator: Emulator, failure: Failure, integral: Integral, at_runs: Tensor, generator: torch.Generator, effort: float
+) -> Tensor:
     """Pf under draws of the model, on shared points, scaled so that those points' own error cancels."""
-    few = integral.thinned(_DRAW_POINTS, generator)
-    law = emulator.draw(_DRAWS, seed=generator)(few.points)
-    draws = failure.probability(law, failure.threshold).nan_to_num(1.0) @ few.weights
+    few = integral.thinned(round(effort * _DRAW_POINTS), generator)
+    law = emulator.draw(round(effort * _DRAWS), seed=generator)(few.points)
+    s = failure.probability(law, failure.threshold).nan_to_num(1.0)
+    # A response that is linear in some frame is likely to be so near failure too.
+    chance = 0.1 if emulator.choices.get("degree") == 1 else 0.5
+    draws = recalibrated(s, few.s, at_runs, failure.sign * emulator.held_out_scores, chance, generator) @ few.weights
     return (draws * (integral.value / few.value if few.value > 0 else 1)).clamp(max=1)
 
 
@@ -96,14 +115,29 @@ def _interval(pf: float, draws: Tensor, error: float, confidence: float) -> tupl
     return min(end(scores, -1), pf), max(end(scores.clip(min=scores.max() - 3), 1), pf)
 
 
-@torch.no_grad()
 def result_at(
     emulator: Emulator, asked: Failure, confidence: float, seed: streams.Seed, integration_cov: float = INTEGRATION_COV
 ) -> Result:
-    generator, failure, n = streams.generator(seed, emulator.device), emulator._continuous(asked), len(emulator.y)
+    generator, failure = streams.generator(seed, emulator.device), emulator._continuous(asked)
     integral = integrate(emulator, failure, generator, integration_cov)
-    pf, draws = integral.value, _pf_draws(emulator, failure, integral, generator)
-    evidence, extrapolation, misfit = weigh(emulator, failure, integral)
+    return result_from(emulator, failure, integral, confidence, generator, integration_cov)
+
+
+@torch.no_grad()
+def result_from(
+    emulator: Emulator,
+    failure: Failure,
+    integral: Integral,
+    confidence: float,
+    generator: torch.Generator,
+    integration_cov: float,
+    effort: float = 1.0,
+) -> Result:
+    """The interval and the checks around an integral. ``effort`` scales the number of draws and of their points."""
+    n = len(emulator.y)
+    at_runs = torch.cat([failure.probability(emulator(rows), failure.threshold) for rows in emulator.x.split(2**16)])
+    pf, draws = integral.value, _pf_draws(emulator, failure, integral, at_runs, generator, effort)
+    evidence, extrapolation, misfit = weigh(emulator, failure, integral, at_runs)
     error = integral.error
     if emulator.inputs.is_table:  # rows that stand for the inputs' law are a sample of it
         error = float(integral.s.std(correction=0)) / math.sqrt(len(integral.s))

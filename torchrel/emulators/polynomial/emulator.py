@@ -47,6 +47,8 @@ class PolynomialEmulator(Emulator):
         options: The constructor's keyword arguments.
     """
 
+    _is_draft = False
+
     def __init__(self, inputs: Inputs, families: Sequence[Family], **options: Any) -> None:
         """``families`` are all that the class knows, in a fixed order: a saved model stores a position."""
         super().__init__(inputs)
@@ -59,6 +61,12 @@ class PolynomialEmulator(Emulator):
     def _allowed(self) -> list[Family]:
         """The families that the options leave open."""
         return self._families
+
+    def _draft(self) -> Emulator:
+        """The same with two frames, one family and no refits on folds."""
+        twin = super()._draft()
+        twin._is_draft = self.options["procedure"] == "stepwise"  # type: ignore[assignment]
+        return twin
 
     def conditional(self, z: Tensor) -> Law:
         return self._family(self.expansion).law(self.expansion(z))
@@ -105,9 +113,13 @@ class PolynomialEmulator(Emulator):
         """The best candidate and its rivals, the final fit of each, and the best one's held-out runs."""
         order = streams.permutation(len(y), generator)
         frames, view_of = self._frames(x[order], y[order], span, generator)
-        folds = runs.folds(len(y), generator)
+        folds = [] if self._is_draft else runs.folds(len(y), generator)
         if self.options["procedure"] == "stepwise":
-            chosen = search(frames, view_of, self._allowed())
+            chosen = (
+                search(frames[:2], view_of, self._allowed()[:1])
+                if self._is_draft
+                else search(frames, view_of, self._allowed())
+            )
             final = [
                 hedge(c.sample(), self._tuned(c, () if k else folds), c.limits)
                 for k, c in enumerate(progress.track(chosen, "Final fits"))
@@ -121,7 +133,9 @@ class PolynomialEmulator(Emulator):
         return chosen, final, torch.stack([scores, log_density + chosen[0].view.log_slope])[:, order.argsort()]
 
     def _learn(self, x: Tensor, y: Tensor, span: runs.Span, generator: torch.Generator) -> tuple[Tensor, bool]:
-        chosen, final, judged = self._search(x, y, span, generator)
+        return self._adopt(*self._search(x, y, span, generator))
+
+    def _adopt(self, chosen: list[Candidate], final: list[Fit], judged: Tensor) -> tuple[Tensor, bool]:
         self.frame, *frames = (candidate.view.proposal.frame.clone() for candidate in chosen)
         self.rivals = nn.ModuleList(map(_Rival, frames))
         total = sum(candidate.odds for candidate in chosen)

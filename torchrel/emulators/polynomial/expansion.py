@@ -59,6 +59,10 @@ class Expansion(Resizable):
         self.transform.fill_(TRANSFORMS.index(view.proposal.transform))
         self.selected = torch.ones_like(self.slots, dtype=torch.bool)
 
+    @property
+    def terms(self) -> list[Term]:
+        return list(zip(self.slots.tolist(), map(tuple, self.indices.tolist()), strict=True))
+
     def forward(self, z: Tensor, coefficients: Tensor | None = None) -> Tensor:
         """With coefficients (k, terms) in place of the module's own, the result is (k, n, slots)."""
         theta = self.coefficients if coefficients is None else coefficients

@@ -142,6 +142,21 @@ def held_out_predictors(sample: Sample, fit: Fit, folds: Sequence[tuple[Tensor, 
     return eta
 
 
+def leave_one_out_predictors(sample: Sample, fit: Fit) -> Tensor:
+    """The slots at every row, from one Newton step towards the fit without that row. It refits nothing."""
+    slots, root, parts = slots_of(fit.terms, fit.theta.device), inverse_root(fit.hessian), []
+    edges = [0, *accumulate(torch.bincount(slots).tolist())]
+    for basis, y in sample.blocks(fit.terms):
+        eta = basis.T @ by_slot(fit.theta, slots, len(edges) - 1)
+        _, first, second = fit.family.derivatives(eta, y)
+        whitened = torch.stack([basis[a:b].T @ root[a:b] for a, b in pairwise(edges)], 1)
+        spread = whitened @ whitened.mT
+        system = spread @ second.permute(2, 0, 1) + eta.new_ones(eta.shape[1]).diag()
+        parts.append(eta - torch.linalg.solve_ex(system, spread @ first.T[..., None]).result[..., 0].nan_to_num(0))
+    return torch.cat(parts)
+
+
 def held_out(sample: Sample, fit: Fit, folds: Sequence[tuple[Tensor, Tensor]]) -> Tensor:
-    """Each row's normal score and log density, held out."""
-    return judged(sample.family.law(held_out_predictors(sample, fit, folds)), sample.y)
+    """Each row's normal score and log density, held out with its fold or, without folds, alone."""
+    eta = held_out_predictors(sample, fit, folds) if folds else leave_one_out_predictors(sample, fit)
+    return judged(sample.family.law(eta), sample.y)

@@ -26,9 +26,9 @@ from torchrel.inputs.joint import Inputs
 _LATENTS: tuple[Latent, ...] = ("normal", "uniform")
 
 
-def _at_noise(sample: Sample, start: dict[Term, float], log_sigma: float) -> Fit:
+def at_noise(sample: Sample, start: dict[Term, float], log_sigma: float, tolerance: float = 0.02) -> Fit:
     term = next(term for term in start if term[0] == NOISE)
-    return maximize(sample, start | {term: log_sigma}, {term: (log_sigma, 1e12)}, 0.02)
+    return maximize(sample, start | {term: log_sigma}, {term: (log_sigma, 1e12)}, tolerance)
 
 
 def _held_out_densities(sample: Sample, fit: Fit, folds: Folds) -> Tensor:
@@ -54,7 +54,7 @@ def _published_ladder(
     for step in range(10):
         if step < 2:  # at the first level the latent terms can collapse to zero, so the second restarts them
             start |= dict(zip(latent, (direction * sample.deviation / direction.norm()).tolist(), strict=True))
-        fit = _at_noise(sample, start, math.log(sample.deviation * 0.1 ** (step / 9)))
+        fit = at_noise(sample, start, math.log(sample.deviation * 0.1 ** (step / 9)))
         start = fit.coefficients
         yield (
             float(_held_out_densities(sample, fit, folds).sum()),
@@ -117,13 +117,13 @@ class SPCE(PolynomialEmulator):
         """Walk from the likelihood's σ while held-out runs gain more than one standard error by it."""
         sample, start = candidate.sample(), candidate.fit.coefficients
         log_sigma = next(value for term, value in start.items() if term[0] == NOISE)
-        best = first = _at_noise(sample, start, log_sigma)
+        best = first = at_noise(sample, start, log_sigma)
         if not folds:
             return best
         densities = _held_out_densities(sample, best, folds)
         for stride in progress.track((0.3, -0.3), "Cross-validating the noise"):
             for k in range(1, 7):
-                trial = _at_noise(sample, best.coefficients, log_sigma + k * stride)
+                trial = at_noise(sample, best.coefficients, log_sigma + k * stride)
                 if trial.log_likelihood < best.log_likelihood - len(best.terms) - 3:
                     break  # more than overfitting could explain
                 gain = _held_out_densities(sample, trial, folds) - densities

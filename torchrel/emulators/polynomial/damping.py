@@ -1,0 +1,100 @@
+"""The published SPCE, refitted as runs arrive, with a noise level that moves by 5% at most (arXiv 2507.04553)."""
+
+import math
+from dataclasses import dataclass, field
+from itertools import product
+
+import torch
+from torch import Tensor
+
+from torchrel.chaos.lars import hybrid_lars
+from torchrel.chaos.polynomials import products
+from torchrel.chaos.truncation import Index, truncated
+from torchrel.emulators import runs
+from torchrel.emulators.base import Emulator, judged
+from torchrel.emulators.calibration import bounded
+from torchrel.emulators.polynomial.family import Term
+from torchrel.emulators.polynomial.latent_family import NOISE
+from torchrel.emulators.polynomial.likelihood import Fit, Sample, held_out_predictors, leave_one_out_predictors
+from torchrel.emulators.polynomial.screening import TRANSFORMS, Proposal
+from torchrel.emulators.polynomial.search import Candidate, View
+from torchrel.emulators.polynomial.spce import SPCE, at_noise
+from torchrel.errors import InputError
+
+_STEPS = (math.log(0.95), math.log(0.95 * 1.05) / 2, math.log(1.05))
+
+
+def _start(sample: Sample, indices: tuple[Index, ...], known: dict[Term, float]) -> dict[Term, float]:
+    """The mean's terms are chosen anew by LARS; every latent term is kept."""
+    plain = [index[:-1] for index in indices if not index[-1]]
+    mean = hybrid_lars(products(sample.table, torch.tensor(plain, device=sample.y.device)), sample.y)
+    start = {(0, plain[j]): value for j, value in zip(mean.columns, mean.coefficients.tolist(), strict=True)}
+    if start.keys() == {term for term in known if term[0] == 0}:
+        start = {term: known[term] for term in start}
+    latent = [(index[-1] + 1, index[:-1]) for index in indices if index[-1]]
+    return start | {(NOISE, plain[0]): 0.0} | {term: known.get(term, 0.0) for term in latent}
+
+
+def _merit(sample: Sample, held_out: Tensor) -> float:
+    return float(bounded(sample.family.log_likelihood(held_out, sample.y)).sum().nan_to_num(-math.inf))
+
+
+@dataclass
+class Damped:
+    """The first fit is the published one. Each later one keeps its frame and latent law, and starts from the last."""
+
+    template: Emulator
+    last: SPCE | None = None
+    starts: dict[tuple[Index, ...], dict[Term, float]] = field(default_factory=dict)
+    degree_chosen_at: int = 0
+
+    def __post_init__(self) -> None:
+        if type(self.template) is not SPCE or self.template.options["procedure"] != "published":
+            raise InputError("the preset al_spce needs an SPCE with procedure 'published'; give one, or no emulator")
+
+    def fitted(self, x: Tensor, y: Tensor, possible: float, generator: torch.Generator) -> SPCE:
+        model = SPCE(self.template.inputs, **self.template.options).to(x.device)  # type: ignore[arg-type]
+        if self.last is None:
+            self.last = model.fit(x, y, possible=possible, seed=generator)
+        else:
+            self.last = model._fit_by(
+                lambda x, y, *_: model._adopt(*self._search(x, y, generator)), x, y, possible, generator
+            )
+        return self.last
+
+    @torch.inference_mode()
+    def _search(self, x: Tensor, y: Tensor, generator: torch.Generator) -> tuple[list[Candidate], list[Fit], Tensor]:
+        """The truncation by cross-validation at the last noise level; then the best of three levels around it."""
+        assert self.last is not None
+        old, options = self.last.expansion, self.last.options
+        proposal = Proposal(self.last.frame, TRANSFORMS[int(old.transform)], 0.0, 0.0)
+        view = View.of(proposal, x, y, 0 * y, options["max_degree"], options["q_norms"], of_law=True)
+        known = dict(zip(old.terms, old.coefficients.tolist(), strict=True))
+        log_sigma = next(value for (slot, _), value in known.items() if slot == NOISE)
+        degree = max(sum(index) + max(slot - 1, 0) for slot, index in known)
+        sample = Sample(self.last._family(old), view.table(), view.y, 1.0)
+
+        # Five more runs hardly bear on the degree, so it is reconsidered each time that the runs grow by a tenth.
+        if len(y) >= 1.1 * self.degree_chosen_at:
+            folds, most = runs.folds(len(y), generator), max(len(y) // 2, len(view.limits.caps) + 2)
+            degrees = range(max(degree - 1, 1), min(degree + 1, view.limits.degree) + 1)
+            sets = (truncated((*view.limits.caps, p), p, q, most) for p, q in product(degrees, view.limits.q_norms))
+            fits = {
+                indices: at_noise(sample, _start(sample, indices, self.starts.get(indices, known)), log_sigma, 0.3)
+                for indices in filter(None, dict.fromkeys(sets))
+            }
+            self.starts |= {indices: fit.coefficients for indices, fit in fits.items()}
+            best = max(fits.values(), key=lambda fit: _merit(sample, held_out_predictors(sample, fit, folds)))
+            known, self.degree_chosen_at = best.coefficients, len(y)
+        trials = []
+        for step in _STEPS:
+            fit = at_noise(sample, known, log_sigma + step, 0.09)
+            known = fit.coefficients
+            trials.append((fit, leave_one_out_predictors(sample, fit)))
+        fit, eta = max(trials, key=lambda trial: _merit(sample, trial[1]))
+        scores, log_density = judged(sample.family.law(eta), sample.y)
+        return (
+            [Candidate(view, sample.family, 1.0, len(y), fit)],
+            [fit],
+            torch.stack([scores, log_density + view.log_slope]),
+        )

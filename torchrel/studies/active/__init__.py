@@ -1,0 +1,1 @@
+"""Active learning: an emulator picks the runs that it learns from."""
