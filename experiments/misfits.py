@@ -67,16 +67,34 @@ CASES = {
         3.3,
     ),
 }
+# No Latin hypercube of a size that can be paid for comes near these failures.
+FAR = {
+    "rare": (
+        [NORMAL, NORMAL],
+        lambda a, b: np.exp(0.3 * a) + 0.3 * np.sin(b),
+        lambda a, b: 0.2 + 0 * a,
+        stats.norm(),
+        4.45,
+    ),
+    "hidden_region": (
+        [NORMAL, NORMAL],
+        lambda a, b: np.maximum(a, -3 * b - 6),
+        lambda a, b: 0.3 + 0 * a,
+        stats.norm(),
+        3.1,
+    ),
+}
 
 
 @cache
 def problem(name):
-    marginals, mean, scale, noise, threshold = CASES[name]
+    marginals, mean, scale, noise, threshold = (CASES | FAR)[name]
     inputs = tr.Inputs({f"x{k}": law for k, law in enumerate(marginals)})
 
     def simulate(x, generator):
         return mean(*x.T) + scale(*x.T) * noise.rvs(size=len(x), random_state=generator)
 
-    x = inputs.sample(2**21, design="sobol", seed=0).numpy().T
-    exact = float(noise.sf((threshold - mean(*x)) / scale(*x)).mean())
+    u, width = inputs.to_normal(inputs.sample(2**20, design="sobol", seed=0)), 2.0 if name in FAR else 1.0
+    x, weights = inputs.from_normal(width * u).numpy().T, (width * ((1 - width**2) * u**2 / 2).exp()).prod(1).numpy()
+    exact = float((weights * noise.sf((threshold - mean(*x)) / scale(*x))).mean())
     return tr.Problem(inputs, tr.Simulator(simulate, takes="array"), above=threshold, exact_pf=exact)

@@ -23,7 +23,7 @@ EMULATORS = {"glam": tr.GLaM, "spce": tr.SPCE}
 def _problem(name):
     if name.endswith(".csv"):
         return Study.prepare(ROOT / "configs" / "wind_turbine.yaml", [f"model.table={name}"], None).problem
-    return misfits.problem(name) if name in misfits.CASES else tr.benchmark(name)
+    return misfits.problem(name) if name in misfits.CASES | misfits.FAR else tr.benchmark(name)
 
 
 def _study(problem, method, n, seed):

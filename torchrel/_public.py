@@ -3,6 +3,7 @@
 from torchrel.config.study import benchmark, run
 from torchrel.distributions.generalized_lambda import GeneralizedLambda
 from torchrel.emulators.base import Emulator
+from torchrel.emulators.polynomial.bayesian import BayesianSPCE
 from torchrel.emulators.polynomial.glam import GLaM
 from torchrel.emulators.polynomial.spce import SPCE
 from torchrel.errors import InputError, SimulatorError, TorchrelError
@@ -45,6 +46,7 @@ from torchrel.studies.probability import failure_probability
 __all__ = [
     "SPCE",
     "ActiveLearner",
+    "BayesianSPCE",
     "Beta",
     "ClaytonCopula",
     "Constant",

@@ -190,8 +190,13 @@ class Emulator(Resizable):
 
     @property
     def converged(self) -> bool:
-        """Whether the optimizer of the last fit reached a maximum of the likelihood."""
+        """Whether the last fit reached a maximum of the likelihood or, if it samples, passed its diagnostics."""
         return bool(self._converged)
+
+    @property
+    def _fault(self) -> str:
+        """Why the fit has not converged, and the remedy."""
+        return "it stopped short of a maximum likelihood. Look for outliers, or try another emulator."
 
     @property
     def choices(self) -> dict[str, Any]:

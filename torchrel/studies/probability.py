@@ -149,9 +149,7 @@ def result_from(
 
     faults = []
     if not emulator.converged:
-        faults.append(
-            "Unfinished fit: it stopped short of a maximum likelihood. Look for outliers, or try another emulator."
-        )
+        faults.append(f"Unfinished fit: {emulator._fault}")
     if pf == 0:
         high = max(high, binomial_interval(evidence.failed_runs, n, confidence)[1])
         faults.append(

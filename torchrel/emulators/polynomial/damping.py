@@ -56,7 +56,7 @@ class Damped:
         model = SPCE(self.template.inputs, **self.template.options).to(x.device)  # type: ignore[arg-type]
         if self.last is None:
             self.last = model.fit(x, y, possible=possible, seed=generator)
-        else:
+        elif len(self.last.y) < len(y):
             self.last = model._fit_by(
                 lambda x, y, *_: model._adopt(*self._search(x, y, generator)), x, y, possible, generator
             )

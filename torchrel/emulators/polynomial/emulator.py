@@ -55,6 +55,10 @@ class PolynomialEmulator(Emulator):
         self.options, self._families = options, list(families)
         self.expansion, self.rivals = Expansion(), nn.ModuleList()
 
+    @property
+    def _procedure(self) -> str:
+        return self.options.get("procedure", "stepwise")
+
     def _family(self, expansion: Expansion) -> Family:
         return self._families[int(expansion.family)]
 
@@ -65,7 +69,7 @@ class PolynomialEmulator(Emulator):
     def _draft(self) -> Emulator:
         """The same with two frames, one family and no refits on folds."""
         twin = super()._draft()
-        twin._is_draft = self.options["procedure"] == "stepwise"  # type: ignore[assignment]
+        twin._is_draft = self._procedure == "stepwise"  # type: ignore[assignment]
         return twin
 
     def conditional(self, z: Tensor) -> Law:
@@ -79,7 +83,7 @@ class PolynomialEmulator(Emulator):
         self, x: Tensor, y: Tensor, span: runs.Span, generator: torch.Generator
     ) -> tuple[list[Proposal], Callable[[Proposal], View]]:
         """The screened frames, best first, and how to view the runs in one."""
-        options, published = self.options, self.options["procedure"] == "published"
+        options, published = self.options, self._procedure == "published"
         coordinates: Any = "physical" if published and options["coordinates"] == "auto" else options["coordinates"]
         transform: Any = "identity" if published and options["transform"] == "auto" else options["transform"]
         found = proposals(self.inputs, x, y, span, FIRST_ROWS, coordinates, transform, options["max_degree"])
@@ -114,7 +118,7 @@ class PolynomialEmulator(Emulator):
         order = streams.permutation(len(y), generator)
         frames, view_of = self._frames(x[order], y[order], span, generator)
         folds = [] if self._is_draft else runs.folds(len(y), generator)
-        if self.options["procedure"] == "stepwise":
+        if self._procedure == "stepwise":
             chosen = (
                 search(frames[:2], view_of, self._allowed()[:1])
                 if self._is_draft
@@ -150,12 +154,15 @@ class PolynomialEmulator(Emulator):
     def _models(self) -> list[tuple[Any, Any]]:
         return [(model.frame, model.expansion) for model in (self, *self.rivals)]
 
+    def _coefficient_draws(self, expansion: Expansion, n: int, generator: torch.Generator) -> Tensor:
+        return expansion.draw(n, generator)
+
     def _draw(self, n: int, generator: torch.Generator) -> Models:
         """From the inverse Fisher information of this model and of its rivals, in proportion to their weights."""
         weights = torch.stack([expansion.weight for _, expansion in self._models()])
         edges = (n * weights.cumsum(0)).round().long().tolist()
         drawn = [
-            (frame, copy.deepcopy(expansion), expansion.draw(end - begin, generator))
+            (frame, copy.deepcopy(expansion), self._coefficient_draws(expansion, end - begin, generator))
             for (frame, expansion), begin, end in zip(self._models(), [0, *edges], edges, strict=False)
             if end > begin
         ]

@@ -15,13 +15,25 @@ _MAX_LATENT_DEGREE = {"normal": 5, "uniform": 11}  # Hermite polynomials of high
 _NOISE_SHARE = 0.5  # of the pilot's standard deviation, where the runs do not say otherwise
 
 
-def _row_sums(polynomials: Tensor, weights: Tensor, r: Tensor) -> Tensor:
-    """The log mixture, and posterior means over the nodes of what the derivatives need."""
-    r2 = r * r
+def _node_weights(weights: Tensor, r2: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Each node's share of each row's density, unnormalised; their sum; and the log mixture."""
     posterior = torch.add(weights.log(), r2, alpha=-0.5)
     peak = posterior.amax(1, keepdim=True)
     posterior = posterior.sub_(peak).clamp_(min=-100).exp_()  # the clamp avoids slow subnormal numbers
     total = posterior.sum(1, keepdim=True)
+    return posterior, total, peak + total.log()
+
+
+def _first_row_sums(polynomials: Tensor, weights: Tensor, r: Tensor) -> Tensor:
+    posterior, total, value = _node_weights(weights, r * r)
+    odd = posterior.mul_(r)
+    return torch.cat([value, torch.cat([odd @ polynomials.T, odd.mul_(r).sum(1, keepdim=True)], 1) / total], 1)
+
+
+def _row_sums(polynomials: Tensor, weights: Tensor, r: Tensor) -> Tensor:
+    """The log mixture, and posterior means over the nodes of what the derivatives need."""
+    r2 = r * r
+    posterior, total, value = _node_weights(weights, r2)
     odd, even = posterior * r, posterior.mul_(r2 - 1)
     pairs = (polynomials[:, None] * polynomials).flatten(0, 1)
     sums = [
@@ -30,7 +42,7 @@ def _row_sums(polynomials: Tensor, weights: Tensor, r: Tensor) -> Tensor:
         even @ pairs.T,
         even.mul_(r2).sum(1, keepdim=True),
     ]
-    return torch.cat([peak + total.log(), torch.cat(sums, 1) / total], 1)
+    return torch.cat([value, torch.cat(sums, 1) / total], 1)
 
 
 @dataclass(frozen=True)
@@ -59,6 +71,14 @@ class LatentFamily(Family):
         gradient = gradient[order]
         hessian = hessian[order[:, None], order].addcmul_(gradient[:, None], gradient, value=-1)
         return value[0] - eta[:, NOISE] - gaussian.LOG_ROOT_2PI, gradient, hessian
+
+    def gradients(self, eta: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """Each row's log-likelihood up to a constant, and its gradient (n, slots): a sampler's cheaper needs."""
+        inverse = (-eta[:, NOISE, None]).exp()
+        scaled = torch.cat([eta[:, :1], eta[:, 2:]], 1) * inverse
+        sums = by_rule(_first_row_sums, self.latent, scaled, y * inverse[:, 0], 6.0, 6, 1.4)
+        slopes = sums[:, 1:-1] * inverse
+        return sums[:, 0] - eta[:, NOISE], torch.cat([slopes[:, :1], sums[:, -1:] - 1, slopes[:, 1:]], 1)
 
     def start(self, pilot: Pilot) -> dict[Term, float]:
         deviation = pilot.deviation

@@ -126,6 +126,8 @@ class SPCE(PolynomialEmulator):
                 trial = at_noise(sample, best.coefficients, log_sigma + k * stride)
                 if trial.log_likelihood < best.log_likelihood - len(best.terms) - 3:
                     break  # more than overfitting could explain
+                if abs(trial.coefficients[NOISE + 1, trial.terms[0][1]]) < 0.3 * math.exp(log_sigma + k * stride):
+                    break  # σ is swallowing the latent terms, and at zero they have no Fisher information
                 gain = _held_out_densities(sample, trial, folds) - densities
                 if not gain.sum() > max(0.5, float(gain.std()) * len(gain) ** 0.5):
                     break

@@ -12,7 +12,6 @@ from torchrel.inputs.joint import Inputs
 
 _LIMIT = 7.5  # the largest normal score of an input that is ever run
 _STRIDE = 1.5  # how much farther from the origin than all earlier runs a new one may lie
-WIDE = 1.5
 
 
 def scores(inputs: Inputs, x: Tensor) -> Tensor:
@@ -51,7 +50,4 @@ def scouts(inputs: Inputs, n: int, made: Tensor, pf: float, generator: torch.Gen
 
 def share(made: int) -> float:
     """The part of a batch that scouts. It falls as the runs grow, but their number keeps growing."""
-    return min(0.3, SHARE / math.sqrt(made))
-
-
-SHARE = 1.5
+    return min(0.3, 1.2 / math.sqrt(made))

@@ -31,6 +31,7 @@ from torchrel.studies.probability import INTEGRATION_COV, integrate, result_from
 
 Preset = Literal["al_spce"]
 _LADDER = (100, 125, 160, 200, 250, 320, 400, 500, 640, 800)  # ten rungs a decade, each a quarter above the last
+_WIDTH = 1.5  # of the first design, in standard normal space
 _FIT, _ASK, _ESTIMATE = 1, 2, 3
 
 
@@ -102,8 +103,7 @@ class ActiveLearner:
         self.x = torch.empty(0, len(inputs), dtype=torch.float64, device=self._emulator.device)
         self.y = self.x[:, 0]
         self._pool: Tensor | None = None
-        self._step: _Step | None = None
-        self._final: _Step | None = None
+        self._steps: dict[bool, _Step] = {}  # the newest draft, and the newest final one
         self._tried: set[tuple[int, bool]] = set()
         self._faults: list[tuple[int, Exception]] = []
         self._estimates: dict[int, float] = {}
@@ -126,8 +126,6 @@ class ActiveLearner:
         if not self._damped:
             model = self._blank._twin() if is_final else self._blank._draft()
             model.fit(self.x, self.y, possible=threshold, seed=self._stream(_FIT, n))
-        elif self._step and len(self._step.model.y) == n:
-            model = self._step.model
         else:
             model = self._damped.fitted(self.x, self.y, threshold, self._stream(_FIT, n))
         return self._judged(model, is_final)
@@ -156,7 +154,7 @@ class ActiveLearner:
             else:
                 self._record(step)
             self._tried.add((n, is_final))
-        return self._final if is_final and self._final and len(self._final.model.y) == n else self._step
+        return max(self._steps.values(), key=lambda s: (len(s.model.y), s.is_final == is_final), default=None)
 
     def _record(self, step: _Step) -> None:
         n = len(step.model.y)
@@ -166,9 +164,9 @@ class ActiveLearner:
         if step.result and step.result.ci and step.result.cov is not None:
             low, high = step.result.ci
             entry |= {"cov": step.result.cov, "lower": min(low, entry["pf"]), "upper": max(high, entry["pf"])}
-        if step.is_final or not self._final or len(self._final.model.y) < n:
+        if step.is_final or n not in self._history:
             self._history[n] = entry
-        self._step, self._final = (step, step if step.is_final else self._final)
+        self._steps[step.is_final] = step
 
     def _next_size(self) -> int:
         made = len(self.y)
@@ -177,8 +175,8 @@ class ActiveLearner:
         if self._batch:
             return self._batch
         size = _next_rung(made) - made
-        if self._target and (step := self._advance()) and step.result and step.result.cov:
-            missing = made * (min(step.result.cov / self._target, 10) ** 2 - 1)
+        if self._target and self._advance() and (cov := self._history.get(made, {}).get("cov")):
+            missing = made * (min(cov / self._target, 10) ** 2 - 1)
             return min(size, max(math.ceil(missing), made // 10, 4)) if missing > 0 else size
         return size
 
@@ -190,7 +188,7 @@ class ActiveLearner:
         """
         n, inputs, generator = n or self._next_size(), self._inputs, self._stream(_ASK, len(self.y))
         if not len(self.y):
-            return exploration.first_design(inputs, n, 1.0 if self._preset else exploration.WIDE, generator)
+            return exploration.first_design(inputs, n, 1.0 if self._preset else _WIDTH, generator)
         step = self._advance() if len(self.y) >= self._first else None
         pf = step.integral.value if step else 1e-3
         if step is None or not 0 < pf < 1:
@@ -235,10 +233,9 @@ class ActiveLearner:
         if not step.is_final:
             self._record(step := self._judged(step.model, True))
         assert step.result is not None
-        details, last, faults = step.result.details, self._history[len(step.model.y)], []
+        last, faults = self._history[len(step.model.y)], []
         if type(step.model) is type(self._emulator):
             self._emulator.load_state_dict(step.model.state_dict())
-            details = replace(details, emulator=self._emulator)
         if self._target and (obstacle := self._obstacle(step)):
             faults.append(
                 f"Target missed: after {len(self.y):,} runs {obstacle}, so {self._target:g} is not reached. Add runs."
@@ -254,7 +251,6 @@ class ActiveLearner:
             converged=step.result.converged and not faults and not is_stale,
             warnings=(*faults, *notes, *step.result.warnings),
             history=tuple(self._history.values()),
-            details=details,
             runs=self._runs(),
         )
 

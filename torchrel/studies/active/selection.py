@@ -18,7 +18,6 @@ from torchrel.studies.probability import importance_points
 Score = Literal["doubt", "variance", "reduction"]
 _POOL_ROWS = 2**18  # of a larger table, each step looks at a fresh random part
 _PLAIN_CANDIDATES = 10_000
-POWER = 0.5
 
 
 @dataclass(frozen=True)
@@ -60,10 +59,13 @@ class Situation:
 
 
 def _by_doubt(now: Situation, n: int) -> Tensor:
-    """A random sample from f √(s (1 - s)), with s averaged over draws of the model."""
+    """A random sample from f s (1 - s), with s averaged over draws of the model.
+
+    That is about where an error in the emulator's mean moves Pf, so such errors average out over the runs.
+    """
     found = now.near_failure(max(768, 8 * n))
     s = now.s(now.emulator.draw(24, seed=now.generator), found.points).mean(0)
-    odds = found.weights * (s * (1 - s)) ** POWER
+    odds = found.weights * s * (1 - s)
     odds = (odds / odds.max()).nan_to_num(0) + 1e-12
     return found.points[torch.multinomial(odds, n, generator=now.generator)]
 
@@ -96,7 +98,7 @@ def _by_reduction(now: Situation, n: int) -> Tensor:
     signals = torch.stack([(low + high) / 2, (high - low) * 0.5**0.5])  # each in units of one run's noise
     signals, pf = (signals - signals.mean(1, keepdim=True)) / len(pf) ** 0.5, pf - pf.mean()
     picked: list[Tensor] = []
-    free = found.weights * found.s * (1 - found.s) >= 0
+    free = torch.ones_like(found.s, dtype=torch.bool)
     for _ in range(n):
         drop = ((pf @ signals).square() / (1 + signals.square().sum(1))).sum(0)
         picked.append(drop.where(free, -1).argmax())

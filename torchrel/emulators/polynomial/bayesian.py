@@ -1,0 +1,134 @@
+"""SPCE with a posterior in place of a maximum."""
+
+from dataclasses import asdict, dataclass
+from typing import Annotated, Any, Literal
+
+import torch
+from pydantic import Field
+from torch import Tensor
+
+from torchrel import streams
+from torchrel.arguments import checked
+from torchrel.emulators import runs
+from torchrel.emulators.base import Emulator
+from torchrel.emulators.polynomial.emulator import Degree, Folds, QNorms
+from torchrel.emulators.polynomial.expansion import Expansion
+from torchrel.emulators.polynomial.likelihood import Fit
+from torchrel.emulators.polynomial.posterior import Posterior
+from torchrel.emulators.polynomial.screening import Coordinates, Transform
+from torchrel.emulators.polynomial.search import Candidate
+from torchrel.emulators.polynomial.spce import SPCE
+from torchrel.inputs.joint import Inputs
+
+_SAMPLER_OPTIONS = ("inference", "chains", "samples", "warmup")
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """Whether the draws can be trusted to follow the posterior.
+
+    Attributes:
+        r_hat: The worst split R-hat of any coefficient, on ranks. For ``vi`` it compares independent fits.
+        effective_size: The least effective sample size of any coefficient. The draws of ``vi`` are independent.
+        divergences: Trajectories that diverged; for ``vi``, steps whose objective was not finite.
+    """
+
+    r_hat: float
+    effective_size: float
+    divergences: int
+
+    @property
+    def faults(self) -> list[str]:
+        found = [
+            (not self.r_hat < 1.05, f"R-hat is {self.r_hat:.2f}, not below 1.05"),
+            (not self.effective_size >= 100, f"the effective sample size is {self.effective_size:.0f}, under 100"),
+            (self.divergences > 0, f"there were {self.divergences} divergences"),
+        ]
+        return [text for is_fault, text in found if is_fault]
+
+
+class BayesianSPCE(SPCE):
+    """An :class:`SPCE` with shrinkage priors, whose posterior Pyro samples.
+
+    The frame and the candidate terms are those of the default SPCE. Calling it gives the law at the posterior mean;
+    :meth:`draw` gives the posterior of s(x), and a result's ``pf_draws`` that of Pf.
+
+    Args:
+        inference: ``nuts`` samples the posterior; ``vi`` fits a normal law to it, which is quicker.
+        chains: Independent chains or fits.
+        samples: Draws to keep from each.
+        warmup: Steps for NUTS to find its step size.
+    """
+
+    _offsets: Tensor
+    _diagnostics: Tensor
+    _data_shaped = (*SPCE._data_shaped, "_offsets", "_diagnostics")
+
+    @checked
+    def __init__(
+        self,
+        inputs: Inputs,
+        *,
+        inference: Literal["nuts", "vi"] = "nuts",
+        chains: Annotated[int, Field(ge=2)] = 2,
+        samples: Annotated[int, Field(ge=10)] = 400,
+        warmup: Annotated[int, Field(ge=1)] = 80,
+        latent: Literal["auto", "normal", "uniform"] = "auto",
+        max_degree: Degree = 15,
+        q_norms: QNorms = (0.5, 0.75, 1.0),
+        coordinates: Coordinates = "auto",
+        transform: Transform = "auto",
+    ) -> None:
+        super().__init__(
+            inputs, latent=latent, max_degree=max_degree, q_norms=q_norms, coordinates=coordinates, transform=transform
+        )
+        self.options |= dict(zip(_SAMPLER_OPTIONS, (inference, chains, samples, warmup), strict=True))
+        del self.options["procedure"]
+
+    def _draft(self) -> Emulator:
+        """Sampling at every step of a study would take long, and steer it no better."""
+        shared = {key: value for key, value in self.options.items() if key not in _SAMPLER_OPTIONS}
+        return SPCE(self.inputs, **shared).to(self.device)._draft()
+
+    def _tuned(self, candidate: Candidate, folds: Folds) -> Fit:
+        return candidate.fit  # σ has a posterior instead
+
+    def _learn(self, x: Tensor, y: Tensor, span: runs.Span, generator: torch.Generator) -> tuple[Tensor, bool]:
+        from torchrel.emulators.polynomial import samplers
+
+        chosen, final, judged = self._search(x, y, span, generator)
+        judged, _ = self._adopt(chosen, final, judged)
+        posterior = Posterior(chosen[0].sample(), final[0], chosen[0].fit.terms)
+        inference, *sizes = (self.options[key] for key in _SAMPLER_OPTIONS)
+        sampler = samplers.nuts if inference == "nuts" else samplers.variational
+        points, divergences = samplers.chains(sampler, posterior.potential, posterior.dim, *sizes, generator)
+        draws = posterior.coefficients(points)
+        mixing = samplers.mixing(draws)
+        self._diagnostics = y.new_tensor([*mixing, divergences])
+        # The mean of points on an arc lies inside it, which would understate the noise. So c₁ and σ are averaged
+        # as a total and a share.
+        centre = draws.mean((0, 1))
+        centre[posterior.pair] = posterior.coefficients(points.mean((0, 1)))[posterior.pair]
+        self.expansion.coefficients.data, self._offsets = centre, draws.flatten(0, 1) - centre
+        return judged, not Diagnostics(*mixing, divergences).faults
+
+    def _coefficient_draws(self, expansion: Expansion, n: int, generator: torch.Generator) -> Tensor:
+        if expansion is not self.expansion:
+            return super()._coefficient_draws(expansion, n, generator)
+        order = streams.permutation(len(self._offsets), generator)
+        return expansion.coefficients.detach() + self._offsets[order.repeat(n // len(order) + 1)[:n]]
+
+    @property
+    def diagnostics(self) -> Diagnostics:
+        self._require_fitted()
+        r_hat, size, divergences = self._diagnostics.tolist()
+        return Diagnostics(r_hat, size, int(divergences))
+
+    @property
+    def _fault(self) -> str:
+        return f"{' and '.join(self.diagnostics.faults)}. Raise samples and warmup, or use SPCE."
+
+    @property
+    def choices(self) -> dict[str, Any]:
+        """Also the diagnostics."""
+        return super().choices | {"inference": self.options["inference"]} | asdict(self.diagnostics)

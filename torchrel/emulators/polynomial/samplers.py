@@ -1,0 +1,83 @@
+"""Pyro's NUTS and variational inference on a whitened potential. Importing this module loads Pyro."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+
+import pyro
+import torch
+from pyro.infer import MCMC, NUTS, SVI, Trace_ELBO
+from pyro.ops import stats
+from torch import Tensor
+
+from torchrel import progress, streams
+
+Potential = Callable[[Tensor], Tensor]
+_VI_STEPS = 600
+
+
+def _on_cpu() -> AbstractContextManager[object]:
+    """Pyro makes tensors on the default device. Overriding that slows every operation, so it is done only if needed."""
+    return nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
+
+
+def nuts(potential: Potential, start: Tensor, n: int, warmup: int) -> tuple[Tensor, int]:
+    """One chain's draws (n, dim), and its divergences."""
+    kernel = NUTS(
+        potential_fn=lambda point: potential(point["z"]),
+        step_size=0.3,
+        adapt_mass_matrix=False,  # a short warm-up would estimate it worse than the whitening has
+        target_accept_prob=0.8,
+        max_tree_depth=7,
+    )
+    with progress.counter(n + warmup, "Sampling") as advance:
+        chain = MCMC(kernel, n, warmup, {"z": start}, hook_fn=lambda *_: advance(1), disable_progbar=True)
+        chain.run()
+    return chain.get_samples()["z"], len(chain.diagnostics()["divergences"]["chain 0"])
+
+
+def variational(potential: Potential, start: Tensor, n: int, warmup: int) -> tuple[Tensor, int]:
+    """Draws from a fit of independent normal laws, which whitening correlates; and its failed steps."""
+    failed = 0
+
+    def model() -> None:
+        nonlocal failed
+        z = pyro.sample("z", pyro.distributions.Normal(0 * start, 1).to_event(1).mask(False))
+        value = potential(z)
+        failed += not value.isfinite()
+        pyro.factor("posterior", -value if value.isfinite() else 0 * z.sum())
+
+    def guide() -> Tensor:
+        centre, log_scale = pyro.param("centre", start.clone), pyro.param("log_scale", lambda: 0 * start - 0.5)
+        return pyro.sample("z", pyro.distributions.Normal(centre, log_scale.exp()).to_event(1))
+
+    with pyro.get_param_store().scope():  # the user's own Pyro parameters stay as they are
+        optimizer = pyro.optim.ClippedAdam({"lr": 0.1, "lrd": 0.02 ** (1 / _VI_STEPS)})
+        fit = SVI(model, guide, optimizer, Trace_ELBO(num_particles=2))
+        for _ in progress.track(range(_VI_STEPS), "Fitting the posterior"):
+            fit.step()
+        return torch.stack([guide().detach() for _ in range(n)]), failed
+
+
+def chains(
+    sampler: Callable[..., tuple[Tensor, int]],
+    potential: Potential,
+    dim: int,
+    count: int,
+    n: int,
+    warmup: int,
+    generator: torch.Generator,
+) -> tuple[Tensor, int]:
+    """Draws (count, n, dim) from scattered starts. Pyro works on the CPU, and on a fork of the global generator."""
+    with torch.random.fork_rng(devices=[]), _on_cpu(), torch.enable_grad():
+        torch.default_generator.manual_seed(streams.spawn(generator))
+        runs = [sampler(potential, torch.randn(dim, dtype=torch.float64), n, warmup) for _ in range(count)]
+    return torch.stack([draws for draws, _ in runs]), sum(faults for _, faults in runs)
+
+
+def mixing(draws: Tensor) -> tuple[float, float]:
+    """The worst split R-hat and the least effective sample size over the last axis of (chains, n, dim), on ranks."""
+    with _on_cpu():
+        ranks = draws.cpu().flatten(0, 1).argsort(0).argsort(0).double()
+        scores = torch.special.ndtri((ranks + 0.5) / len(ranks)).view(draws.shape)
+        sizes = stats.effective_sample_size(scores)  # it overflows to a negative size if draws alternate strongly
+        return float(stats.split_gelman_rubin(scores).max()), float(sizes.where(sizes > 0, len(ranks)).min())
