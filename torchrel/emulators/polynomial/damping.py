@@ -21,7 +21,8 @@ from torchrel.emulators.polynomial.search import Candidate, View
 from torchrel.emulators.polynomial.spce import SPCE, at_noise
 from torchrel.errors import InputError
 
-_STEPS = (math.log(0.95), math.log(0.95 * 1.05) / 2, math.log(1.05))
+_STEPS = (0.0, math.log(0.95), math.log(1.05))
+_TIE = 0.25  # for a normal response all levels fit alike, and without this the level would drift to zero
 
 
 def _start(sample: Sample, indices: tuple[Index, ...], known: dict[Term, float]) -> dict[Term, float]:
@@ -86,12 +87,12 @@ class Damped:
             self.starts |= {indices: fit.coefficients for indices, fit in fits.items()}
             best = max(fits.values(), key=lambda fit: _merit(sample, held_out_predictors(sample, fit, folds)))
             known, self.degree_chosen_at = best.coefficients, len(y)
-        trials = []
+        trials: list[tuple[float, Fit, Tensor]] = []
         for step in _STEPS:
-            fit = at_noise(sample, known, log_sigma + step, 0.09)
-            known = fit.coefficients
-            trials.append((fit, leave_one_out_predictors(sample, fit)))
-        fit, eta = max(trials, key=lambda trial: _merit(sample, trial[1]))
+            fit = at_noise(sample, trials[0][1].coefficients if trials else known, log_sigma + step, 0.09)
+            eta = leave_one_out_predictors(sample, fit)
+            trials.append((_merit(sample, eta) - _TIE * bool(step), fit, eta))
+        _, fit, eta = max(trials, key=lambda trial: trial[0])
         scores, log_density = judged(sample.family.law(eta), sample.y)
         return (
             [Candidate(view, sample.family, 1.0, len(y), fit)],
