@@ -67,7 +67,7 @@ def _by_doubt(now: Situation, n: int) -> Tensor:
     s = now.s(now.emulator.draw(24, seed=now.generator), found.points).mean(0)
     odds = found.weights * s * (1 - s)
     odds = (odds / odds.max()).nan_to_num(0) + 1e-12
-    return found.points[torch.multinomial(odds, n, generator=now.generator)]
+    return found.points[torch.multinomial(odds, n, replacement=len(odds) < n, generator=now.generator)]
 
 
 def _by_variance(now: Situation, n: int) -> Tensor:

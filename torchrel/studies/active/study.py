@@ -69,7 +69,7 @@ def active(
         device=device,
     )
     generator, pool = streams.generator(seed, learner.x.device), None
-    noise = streams.generator(streams.spawn(generator), generator.device)
+    noise = streams.spawn(generator)
     if not isinstance(model, Simulator):
         if importance:
             raise InputError("importance sampling needs a simulator to run; for a table, leave importance out")
@@ -86,7 +86,9 @@ def active(
 
     def run(x: Tensor) -> tuple[Tensor, Tensor]:
         if isinstance(model, Simulator):
-            return x, validated(model(x, noise).detach(), x, inputs.names, outputs=1)[:, 0]
+            return x, validated(
+                model(x, streams.generator((noise, len(learner.y)), x.device)).detach(), x, inputs.names, outputs=1
+            )[:, 0]
         assert pool is not None
         return pool.take(x)
 
