@@ -34,13 +34,13 @@ def accuracy():
 
 
 def intervals():
-    names = ["rs_stochastic", "beam", "sir", "skewed", "heavy", "bimodal", "kink", "hidden_region", "rare"]
+    names = ["sir", "rs_stochastic", "beam", "skewed", "heavy", "bimodal", "hidden_region", "rare"]
     found = repeated([(name, ACTIVE, 250, 50) for name in names])
     table(["Problem", "Pf", *COVERAGE], [[key[0], f"{r[0]['exact']:.1e}", *row(r)] for key, r in found.items()])
 
 
 def stopping():
-    targets = {"rs_stochastic": 0.1, "kink": 0.1, "hidden_region": 0.15, "sir": 0.25}
+    targets = {"rs_stochastic": 0.1, "kink": 0.1, "two_regions": 0.15, "sir": 0.2}
     found = repeated([(name, f"{ACTIVE} target_cov={cov}", 1000, 50) for name, cov in targets.items()])
     rows = [
         [name, targets[name], median(r, "n_evaluations"), f"{np.mean([x['converged'] for x in r]):.0%}", *row(r)]

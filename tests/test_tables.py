@@ -1,14 +1,17 @@
 import pytest
 
 import torchrel as tr
-from torchrel.tables import read_columns
+from torchrel.tables.reading import read_columns
 
 CLEAN = "id,wind speed,load\na,1.5,0.1\nb,2.5,3e4\n"
 
 
 def read(tmp_path, content):
     (tmp_path / "t.csv").write_bytes(content.encode() if isinstance(content, str) else content)
-    return {name: column.tolist() for name, column in read_columns(tmp_path / "t.csv", ["wind speed", "load"]).items()}
+    return {
+        name: column.tolist()
+        for name, column in read_columns(tmp_path / "t.csv", ["wind speed", "load"]).values.items()
+    }
 
 
 @pytest.mark.parametrize(

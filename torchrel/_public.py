@@ -1,6 +1,7 @@
 """The public names. Everything else in the package may change."""
 
-from torchrel.config.study import benchmark, run
+from torchrel.config.running import run
+from torchrel.config.study import benchmark
 from torchrel.distributions.generalized_lambda import GeneralizedLambda
 from torchrel.emulators.base import Emulator
 from torchrel.emulators.polynomial.bayesian import BayesianSPCE
@@ -33,6 +34,7 @@ from torchrel.inputs.marginal import Constant
 from torchrel.inputs.scipy_backed import Beta, Gamma, SciPy, Student
 from torchrel.problem import Problem
 from torchrel.result import Result
+from torchrel.simulators.command import Command
 from torchrel.simulators.formula import Formula
 from torchrel.simulators.function import Simulator
 from torchrel.simulators.table import Table
@@ -42,6 +44,7 @@ from torchrel.studies.active.study import active
 from torchrel.studies.emulate import emulate
 from torchrel.studies.exceedance import exceedance_curve, failure_level
 from torchrel.studies.probability import failure_probability
+from torchrel.studies.windows import moving_window
 
 __all__ = [
     "SPCE",
@@ -49,6 +52,7 @@ __all__ = [
     "BayesianSPCE",
     "Beta",
     "ClaytonCopula",
+    "Command",
     "Constant",
     "Empirical",
     "Emulator",
@@ -91,6 +95,7 @@ __all__ = [
     "importance",
     "load",
     "mcs",
+    "moving_window",
     "run",
     "save",
     "sorm",

@@ -50,6 +50,8 @@ def _converted(name: str, value: Any, hint: Any, adapter: TypeAdapter[Any]) -> A
         return adapter.validate_python((value,))[0]
     except ValidationError as error:
         if isinstance(value, str) and _choices(hint):
+            if value.strip().casefold() in _choices(hint):
+                return value.strip().casefold()
             raise unknown(name, value, _choices(hint)) from None
         reason = error.errors()[0]["msg"].removeprefix("Input ").removeprefix("Value error, ")
         shown = " ".join(repr(value).split())

@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, redirect_stdout
@@ -37,12 +38,39 @@ def _stdout_to_stderr() -> Iterator[None]:
         os.close(saved)
 
 
+Arguments = Annotated[
+    list[str] | None,
+    typer.Argument(metavar="CONFIG|KEY=VALUE", help="A YAML config, then overrides such as method.n=500."),
+]
+
+
+def _source(arguments: list[str] | None) -> tuple[Path | None, list[str]]:
+    if not arguments:
+        raise InputError("nothing to run; give a config file, or try: torchrel run problem=beam method.n=1000")
+    has_file = "=" not in arguments[0] or os.path.isfile(arguments[0])
+    return Path(arguments[0]) if has_file else None, arguments[has_file:]
+
+
+@contextmanager
+def _reported(out: Path | None = None) -> Iterator[None]:
+    """Errors as messages and exit codes. A request to end, as from a job scheduler, counts as Ctrl-C."""
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    except TorchrelError as error:
+        is_simulator = isinstance(error, SimulatorError)
+        print("error:", *([error] if is_simulator else str(error).splitlines()), file=sys.stderr)
+        raise typer.Exit(1 if is_simulator else 2) from None
+    except KeyboardInterrupt:
+        print("interrupted" + f"; the same command goes on from {out}" * bool(out), file=sys.stderr)
+        raise typer.Exit(130) from None
+    finally:
+        signal.signal(signal.SIGTERM, before)
+
+
 @app.command()
 def run(
-    arguments: Annotated[
-        list[str] | None,
-        typer.Argument(metavar="CONFIG|KEY=VALUE", help="A YAML config, then overrides such as method.n=500."),
-    ] = None,
+    arguments: Arguments = None,
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Write a run folder, or resume one.")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print only the result, as JSON.")] = False,
 ) -> None:
@@ -52,22 +80,44 @@ def run(
 
     Exit codes: 0 done, 1 simulator error, 2 bad input, 3 finished without converging.
     """
-    try:
-        if not arguments:
-            raise InputError("nothing to run; give a config file, or try: torchrel run problem=beam method.n=1000")
+    with _reported(out), _stdout_to_stderr() if as_json else nullcontext():
+        source = _source(arguments)
+        from torchrel.config import reading, running
         from torchrel.config.study import Study
         from torchrel.report.summary import summary
 
-        has_file = "=" not in arguments[0] or os.path.isfile(arguments[0])
-        with _stdout_to_stderr() if as_json else nullcontext():
-            study = Study.prepare(Path(arguments[0]) if has_file else None, arguments[has_file:], out)
-            result = study.run(progress=True)
-    except TorchrelError as error:
-        print("error:", *str(error).splitlines(), file=sys.stderr)
-        raise typer.Exit(1 if isinstance(error, SimulatorError) else 2) from None
-    notes = [("Seed", str(study.config["seed"])), *([("Run folder", str(out))] if out else [])]
-    print(json.dumps(result.to_dict(), allow_nan=False) if as_json else summary(result, study.problem, notes))
+        config, home = reading.read(*source)
+        if not out and isinstance(config.get("model"), dict) and "command" in config["model"]:
+            print("note: without --out, no run is kept if the study stops", file=sys.stderr)
+        if running.is_sweep(config):
+            result = running.executed(config, home, out, progress=True)
+            text = str(result)
+        else:
+            study = Study.of(config, home, out)
+            notes = [("Seed", str(study.config["seed"])), *([("Run folder", str(out))] if out else [])]
+            text = summary(result := study.run(progress=True), study.problem, notes)
+    print(json.dumps(result.to_dict(), allow_nan=False) if as_json else text)
     raise typer.Exit(0 if result.converged else 3)
+
+
+@app.command()
+def suggest(
+    arguments: Arguments = None,
+    n: Annotated[
+        int | None, typer.Option("-n", min=1, help="How many points. By default, a quarter of the rows.")
+    ] = None,
+) -> None:
+    """Print the next points to simulate, as CSV, given the runs so far in the config's table.
+
+    Run them, add them to the table with their responses, and ask again. Without a table yet, it prints a first design.
+    """
+    with _reported(), _stdout_to_stderr():
+        source = _source(arguments)
+        from torchrel.config import suggestions
+
+        points, remarks = suggestions.suggest(*source, n)
+        print(*remarks, sep="\n", end="\n" * bool(remarks))
+    print(points, end="")
 
 
 def main() -> None:

@@ -38,6 +38,10 @@ class Failure:
         """1 if low responses fail, and -1 if high ones do."""
         return 1 if self.side == "below" else -1
 
+    @property
+    def keyword(self) -> dict[str, Any]:
+        return {self.side: self.threshold}
+
     def occurs(self, y: Tensor) -> Tensor:
         return y <= self.threshold if self.side == "below" else y >= self.threshold
 

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields, is_dataclass
+from dataclasses import dataclass, field, fields, is_dataclass, replace
 from typing import Any
 
 from scipy.special import ndtri
 from torch import Tensor
+
+from torchrel.simulators.runner import Runner
 
 
 def plain(value: Any) -> Any:
@@ -46,6 +48,8 @@ class Result:
         warnings: Reasons for doubt, in plain words. Read them even if the method converged.
         history: The estimate as the runs accumulated: ``n_evaluations``, ``pf`` and more at each step.
         details: What is particular to the method.
+        n_invalid: The runs that gave no number, or the table rows that were skipped for lack of one.
+        pf_bounds: With ``on_error="bounds"`` and such runs, Pf if they are safe and if they fail. ``pf`` is the latter.
         outputs: If the model has several outputs, the result for each; this one is then that of the system.
         runs: With ``keep_runs``, every simulator run in the order in which it was made.
     """
@@ -62,6 +66,8 @@ class Result:
     warnings: tuple[str, ...]
     history: tuple[Mapping[str, float], ...]
     details: Any
+    n_invalid: int = 0
+    pf_bounds: tuple[float, float] | None = None
     outputs: tuple["Result", ...] = ()
     runs: Runs | None = field(default=None, repr=False, compare=False)
 
@@ -79,3 +85,18 @@ class Result:
             interval = f", {100 * self.confidence:g}% interval [{self.ci[0]:.3e}, {self.ci[1]:.3e}]"
         lines = [f"Pf = {self.pf:.3e}{interval}, from {self.n_evaluations:,} runs"]
         return "\n".join(lines + ["Not converged."] * (not self.converged) + [f"Warning: {w}" for w in self.warnings])
+
+
+def with_invalid(failing: Result, safe: Result, runner: Runner) -> Result:
+    """From the results with a study's invalid runs counted as failures and as safe, the one that its rules ask for."""
+    if not runner.invalid:
+        return failing
+    rule = runner.rules.on_error
+    result = safe if rule == "safe" else failing
+    effect = "They count as safe" if rule == "safe" else "They count as failures"
+    if rule == "bounds" and safe.ci and failing.ci:
+        result = replace(result, pf_bounds=(safe.pf, failing.pf), ci=(safe.ci[0], failing.ci[1]))
+        effect = f"Pf is {safe.pf:.3e} if they are safe and {failing.pf:.3e} if they fail, and the interval spans both"
+    example = runner.first_error.splitlines()[0]
+    warning = f"Invalid runs: {runner.invalid:,} of {runner.count:,} gave no number. {effect}. The first: {example}."
+    return replace(result, n_invalid=runner.invalid, warnings=(warning, *result.warnings))

@@ -1,13 +1,10 @@
 """From config entries to library objects. Each entry is checked against the signature that takes it."""
 
-import importlib
-import sys
 from collections.abc import Callable, Mapping
-from functools import reduce
 from pathlib import Path
 from typing import Any
 
-from torchrel.arguments import bind, checked
+from torchrel.arguments import Count, Natural, bind, checked
 from torchrel.config.reading import MODEL_KINDS
 from torchrel.emulators.base import Emulator
 from torchrel.emulators.registry import EMULATORS
@@ -15,11 +12,21 @@ from torchrel.errors import InputError, located, unknown
 from torchrel.inputs.joint import Inputs
 from torchrel.inputs.specs import copula_from_spec, inputs_from_spec
 from torchrel.problem import Problem, criteria
+from torchrel.simulators.command import Command
 from torchrel.simulators.formula import Formula
-from torchrel.simulators.function import Simulator
+from torchrel.simulators.function import OnError, Simulator
 from torchrel.simulators.table import Table, read_runs
+from torchrel.simulators.tasks import imported
+from torchrel.tables.reading import Options
 
-_MODEL_KEYS = {"formula": ("latent",), "python": ("takes",), "table": ("output",)}
+_TABLE_OPTIONS = ("separator", "decimal", "encoding", "sheet", "header", "on_error")
+_COMMAND_OPTIONS = ("templates", "output", "pattern", "timeout", "folder", "keep")
+_MODEL_KEYS = {
+    "formula": ("latent", "on_error", "journal"),
+    "python": ("takes", "retries", "on_error", "journal"),
+    "table": ("output", *_TABLE_OPTIONS),
+    "command": (*_COMMAND_OPTIONS, "retries", "on_error"),
+}
 
 
 def named(spec: Any, default: str) -> tuple[str, dict[str, Any]]:
@@ -29,27 +36,6 @@ def named(spec: Any, default: str) -> tuple[str, dict[str, Any]]:
     if not isinstance(name, str):
         raise InputError("expected a name, or a mapping with the key 'name'")
     return name, options
-
-
-def imported(target: Any, folder: Path) -> Any:
-    """What ``module:name`` refers to. The module may also lie beside the config, or in the working folder."""
-    module, _, name = str(target).partition(":")
-    if not module or not name:
-        raise InputError(f"expected module:name, as in my_model:simulate, got {target!r}")
-    added = [str(folder), str(Path.cwd())]
-    sys.path[:0] = added
-    try:
-        importlib.invalidate_caches()
-        found = importlib.import_module(module.removesuffix(".py"))
-    except Exception as error:
-        raise InputError(f"importing {module!r} failed with {type(error).__name__}: {error}") from error
-    finally:
-        for entry in added:
-            sys.path.remove(entry)
-    try:
-        return reduce(getattr, name.split("."), found)
-    except AttributeError:
-        raise unknown(f"name in {module}", name, (n for n in vars(found) if not n.startswith("_"))) from None
 
 
 def _model_kind(model: Mapping[str, Any]) -> str:
@@ -65,7 +51,9 @@ def _model_kind(model: Mapping[str, Any]) -> str:
     return kinds[0]
 
 
-def _from_table(specs: dict[str, Any], copula: Any, model: Mapping[str, Any]) -> tuple[Inputs, Table]:
+def _from_table(
+    specs: dict[str, Any], copula: Any, model: Mapping[str, Any], may_be_empty: bool
+) -> tuple[Inputs, Table]:
     specs = {
         name: dict(spec) if isinstance(spec, Mapping) else {"dist": "constant", "value": spec}
         for name, spec in specs.items()
@@ -73,35 +61,76 @@ def _from_table(specs: dict[str, Any], copula: Any, model: Mapping[str, Any]) ->
     columns = {name: str(spec.pop("column")) for name, spec in specs.items() if "column" in spec}
     kinds = {name: str(spec.get("dist")).casefold() for name, spec in specs.items()}
     constants = [name for name in specs if kinds[name] == "constant"]
-    x, y = read_runs(Path(str(model["table"])), list(specs), constants, str(model["output"]), columns)
+    with located("model"):
+        options = Options(**{key: model[key] for key in _TABLE_OPTIONS if key in model})
+    path = Path(str(model["table"]))
+    if may_be_empty and not path.exists():
+        table = Table({name: [] for name in specs}, [])
+    else:
+        table = read_runs(path, list(specs), constants, str(model["output"]), columns, options)
     for name in specs:
         if kinds[name] == "empirical":
-            specs[name].setdefault("values", x[name])
+            specs[name].setdefault("values", table.x[name])
     inputs = inputs_from_spec(specs, copula)
-    return inputs, Table({name: inputs[name].support[0] for name in constants} | x, y)
+    table.x = {name: inputs[name].support[0] for name in constants} | table.x
+    return inputs, table
+
+
+def _simulator(kind: str, model: Mapping[str, Any], law: Inputs, home: Path, runs: Path | None) -> Simulator:
+    if kind == "command":
+        if not isinstance(model["command"], list):
+            raise InputError("no shell is used, so give a list of the program and its arguments: [./solver, '{R}']")
+        options: dict[str, Any] = {"folder": runs} | {key: model[key] for key in _COMMAND_OPTIONS if key in model}
+        return Command(model["command"], law, **options)
+    if kind == "python":
+        function = imported(model["python"], home)
+        ready = isinstance(function, Simulator) and "takes" not in model
+        simulator = function if ready else Simulator(function, takes=model.get("takes", "tensor"))
+        return simulator._with(origin=(model["python"], home))
+    text = model["formula"]
+    return Formula([str(part) for part in text] if isinstance(text, list) else str(text), law, model.get("latent"))
+
+
+def _rules(*, retries: Natural = 0, on_error: OnError = "stop", journal: bool = False) -> None:
+    """The keys that a simulator of any kind may have."""
 
 
 def problem_from(
-    inputs: dict[str, Any], copula: Any, model: dict[str, Any], failure: dict[str, Any], folder: Path
+    config: Mapping[str, Any], home: Path, runs: Path | None = None, may_be_empty: bool = False
 ) -> Problem:
+    """``runs`` is where a command's folders go by default; ``may_be_empty`` allows a table that does not exist yet."""
+    model, failure = config["model"], config["failure"]
     with located("failure"):
         criteria(**failure)
     with located("model"):
         kind = _model_kind(model)
     if kind == "table":
-        return Problem(*_from_table(inputs, copula, model), **failure)
-    law = inputs_from_spec(inputs, copula)
+        return Problem(*_from_table(config["inputs"], config.get("copula"), model, may_be_empty), **failure)
+    law = inputs_from_spec(config["inputs"], config.get("copula"))
     if not isinstance(model.get("latent", {}), Mapping):
         raise InputError("model.latent must map names to marginals, as inputs does")
     latent = inputs_from_spec(model["latent"], where="model.latent") if model.get("latent") else None
     with located(f"model.{kind}"):
-        if kind == "formula":
-            text = model["formula"]
-            expression = [str(part) for part in text] if isinstance(text, list) else str(text)
-            return Problem(law, Formula(expression, law, latent), **failure)
-        function = imported(model["python"], folder)
-        ready = isinstance(function, Simulator) and "takes" not in model
-        return Problem(law, function if ready else Simulator(function, takes=model.get("takes", "tensor")), **failure)
+        simulator = _simulator(kind, {**model, "latent": latent}, law, home, runs)
+    with located("model"):
+        rules = bind(
+            _rules, **{key: model[key] for key in ("retries", "on_error", "journal") if key in model}
+        ).arguments
+        rules.pop("journal", None)  # the study knows where it goes
+        return Problem(law, simulator._with(**rules), **failure)
+
+
+def executor_from(spec: Any) -> int | str | None:
+    @checked
+    def one(*, workers: Count | None = None, dask: str | None = None) -> int | str | None:
+        if workers and dask:
+            raise InputError("give workers or dask, not both")
+        return workers or dask
+
+    with located("executor"):
+        if not isinstance(spec or {}, Mapping):
+            raise InputError("expected {workers: 4} or {dask: address}")
+        return one(**{str(key): value for key, value in (spec or {}).items()})
 
 
 def density_from(spec: Any, law: Inputs) -> list[Inputs]:

@@ -1,30 +1,35 @@
 """From a file or a dictionary, and overrides, to one plain config."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
-import yaml
-from omegaconf import OmegaConf
-from omegaconf.errors import OmegaConfBaseException
-
 from torchrel.benchmarks import CASES
+from torchrel.config import yaml_text
 from torchrel.errors import InputError, located, unknown
-from torchrel.tables import read_text
+from torchrel.simulators.command import anchored
 
-MODEL_KINDS = ("formula", "python", "table")
+MODEL_KINDS = ("formula", "python", "table", "command")
+PROBLEM_KEYS = ("inputs", "copula", "model", "failure")
+_NAMING = ("inputs", "latent", "start", "templates", "parameters", "sweep")  # the keys under these are the user's own
 
 
-def _parse(text: str) -> Any:
-    """YAML as OmegaConf reads it: ``1e6`` is a number, and a repeated key is an error."""
-    try:
-        return OmegaConf.to_container(OmegaConf.create(text), resolve=False)
-    except yaml.MarkedYAMLError as error:
-        line = f" on line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        raise InputError(f"not valid YAML{line}: {error.problem}") from None
-    except (yaml.YAMLError, OmegaConfBaseException, AssertionError, OSError, RecursionError) as error:
-        raise InputError(f"not a YAML mapping of keys to values ({str(error).splitlines()[:1]})") from None
+def _folded(value: Any, parent: str = "") -> Any:
+    """A config with torchrel's own keys in lower case."""
+    if isinstance(value, list):
+        return [_folded(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    folded: dict[Any, Any] = {}
+    for key, item in value.items():
+        is_own = parent not in _NAMING and isinstance(key, str)
+        name = key.strip().casefold() if is_own else key
+        if name in folded:
+            raise InputError(f"the key {name!r} is repeated, in another letter case; keep one")
+        folded[name] = item if is_own and name == "command" else _folded(item, name if is_own else "")
+    return folded
 
 
 def _plain(value: Any) -> Any:
@@ -60,23 +65,31 @@ def merged(base: Mapping[str, Any], update: Mapping[str, Any]) -> dict[str, Any]
     return result
 
 
-def _with_overrides(config: dict[str, Any], overrides: Sequence[str]) -> dict[str, Any]:
+def _layer(overrides: Sequence[str]) -> dict[str, Any]:
     """All overrides form one layer, so their order matters only where they name the same key."""
     layer: dict[str, Any] = {}
     for override in overrides:
         key, equals, text = override.partition("=")
         if not equals or not all(key.split(".")):
             raise InputError(f"override {override!r} is not of the form key=value, as in method.n=500")
-        *parents, last = key.split(".")
+        *parents, last = ["sweep", key[6:]] if key.startswith("sweep.") else key.split(".")
         node = layer
         for parent in parents:
             if not isinstance(node.get(parent), dict):
                 node[parent] = {"name": node[parent]} if isinstance(node.get(parent), str) else {}
             node = node[parent]
         with located(f"override {key}"):
-            verbatim = last in ("table", "output", "column", "formula") and text != "null" and text[:1] not in "'\""
+            verbatim = (
+                last.casefold() in ("table", "output", "column", "formula", "pattern", "sheet", "separator", "decimal")
+                and text != "null"
+                and text[:1] not in "'\""
+            )
             verbatim = verbatim and not (last == "formula" and text.startswith("["))
-            node[last] = text if verbatim else _parse(f"value: {text}")["value"]
+            node[last] = text if verbatim else yaml_text.parse(f"value: {text}")["value"]
+    return _folded(layer)
+
+
+def _with_case(config: dict[str, Any], layer: Mapping[str, Any]) -> dict[str, Any]:
     problem = layer.get("problem", config.get("problem"))
     case = {}
     if problem is not None:
@@ -89,20 +102,52 @@ def _with_overrides(config: dict[str, Any], overrides: Sequence[str]) -> dict[st
     return merged(merged(case, config), layer)
 
 
+def _argument(word: Any) -> Any:
+    """An unquoted {R} is a mapping to YAML, but meant as a placeholder."""
+    is_placeholder = isinstance(word, dict) and list(word.values()) == [None]
+    return f"{{{next(iter(word))}}}" if is_placeholder else str(word) if isinstance(word, int | float) else word
+
+
+def _with_paths(config: dict[str, Any], home: Path) -> dict[str, Any]:
+    """The config with its model's relative paths made absolute."""
+    if not isinstance(config.get("model"), dict):
+        return config
+    model = dict(config["model"])
+
+    def absolute(path: Any) -> Any:
+        return str((home / Path(path).expanduser()).resolve()) if isinstance(path, str) else path
+
+    model |= {key: absolute(model[key]) for key in ("table", "folder") if key in model}
+    templates, local = model.get("templates"), [model.get("output")]
+    if isinstance(templates, str | list):
+        model["templates"] = [absolute(path) for path in ([templates] if isinstance(templates, str) else templates)]
+        local += [Path(str(path)).name for path in model["templates"]]
+    elif isinstance(templates, dict):
+        model["templates"], local = {name: absolute(path) for name, path in templates.items()}, [*local, *templates]
+    if isinstance(model.get("command"), list):
+        words = model["command"] = [_argument(word) for word in model["command"]]
+        if all(isinstance(word, str) for word in words):
+            model["command"] = anchored(words, home, list(map(str, local)))
+    return config | {"model": model}
+
+
+def varied(config: Mapping[str, Any], layers: Iterable[dict[str, Any]], home: Path) -> dict[str, Any]:
+    """One setting of a sweep."""
+    config = dict(config)
+    for layer in (_with_paths(_folded(layer), home) for layer in layers):
+        if "problem" in layer:  # another built-in case takes the place of the problem
+            config = _with_case({key: config[key] for key in config if key not in PROBLEM_KEYS}, layer)
+        config = merged(config, layer)
+    return config
+
+
 def read(source: Path | Mapping[str, Any] | None, overrides: Sequence[str] = ()) -> tuple[dict[str, Any], Path]:
     """The config with its built-in case and overrides applied, and the folder in which to look for its code."""
-    folder = Path.cwd()
-    if isinstance(source, Path):
-        with located(str(source)):
-            config, folder = _parse(read_text(source)), source.resolve().parent
-            if not isinstance(config, dict):
-                raise InputError("a config must be a mapping with keys such as inputs, model and failure")
-        model = config.get("model")
-        if isinstance(model, dict) and isinstance(model.get("table"), str):
-            model["table"] = str(folder / Path(model["table"]).expanduser())
-    else:
-        config = _plain(source or {})
-    config = _with_overrides(config, overrides)
-    if isinstance(config.get("model"), dict) and isinstance(config["model"].get("table"), str):
-        config["model"]["table"] = str(Path(config["model"]["table"]).expanduser().resolve())
-    return config, folder
+    folder = source.resolve().parent if isinstance(source, Path) else Path.cwd()
+    with located(str(source)) if isinstance(source, Path) else nullcontext():
+        config = yaml_text.load(source) if isinstance(source, Path) else _plain(source or {})
+        if not isinstance(config, dict):
+            raise InputError("a config must be a mapping with keys such as inputs, model and failure")
+        config = _with_paths(_folded(config), folder)
+    layer = _with_paths(_layer(overrides), Path.cwd())
+    return _with_case(config, layer), folder

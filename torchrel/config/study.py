@@ -1,9 +1,10 @@
 """A whole study from a config: check it, run it, and keep its files."""
 
+import copy
 import hashlib
 import secrets
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -24,13 +25,12 @@ from torchrel.progress import shown
 from torchrel.result import Result, plain
 from torchrel.simulators.function import Simulator
 from torchrel.storage.folder import RunFolder
-from torchrel.storage.journal import Journalled
+from torchrel.studies.active.study import active
 from torchrel.studies.emulate import emulate
 
 _METHODS: dict[str, Callable[..., Result]] = {
-    method.__name__: method for method in (emulate, mcs, form, sorm, importance, subset)
+    method.__name__: method for method in (emulate, active, mcs, form, sorm, importance, subset)
 }
-_PROBLEM_KEYS = ("inputs", "copula", "model", "failure")
 
 
 def _top_level(
@@ -43,17 +43,20 @@ def _top_level(
     method: dict[str, Any] | str | None = None,
     seed: Natural | None = None,
     device: str | None = None,
+    executor: Any = None,
+    repeats: Any = None,
+    sweep: Any = None,
 ) -> None:
     """The keys of a config."""
 
 
-def _problem(config: Mapping[str, Any], folder: Path) -> Problem:
+def _problem(config: Mapping[str, Any], home: Path, runs: Path | None = None, may_be_empty: bool = False) -> Problem:
     for key in ("inputs", "model", "failure"):
         if not config.get(key):
             raise InputError(f"the config has no {key!r}; add it, or name a built-in problem: {', '.join(CASES)}")
-    problem = building.problem_from(config["inputs"], config.get("copula"), config["model"], config["failure"], folder)
+    problem = building.problem_from(config, home, runs, may_be_empty)
     case = CASES.get(config.get("problem", "").casefold())
-    if case and all(config.get(key) == case.get(key) for key in _PROBLEM_KEYS):  # any change voids the answer
+    if case and all(config.get(key) == case.get(key) for key in reading.PROBLEM_KEYS):  # any change voids the answer
         problem.exact_pf = case["exact_pf"]
     return problem
 
@@ -75,9 +78,16 @@ class Study:
 
     @classmethod
     def prepare(cls, source: Path | Mapping[str, Any] | None, overrides: Sequence[str], out: Path | None) -> "Study":
-        config, home = reading.read(source, overrides)
+        return cls.of(*reading.read(source, overrides), out)
+
+    @classmethod
+    def of(cls, config: Mapping[str, Any], home: Path, out: Path | None, *, may_be_empty: bool = False) -> "Study":
         config = dict(bind(_top_level, **{str(key): value for key, value in config.items()}).arguments)
-        problem, folder = _problem(config, home), None if out is None else RunFolder(out)
+        folder = None if out is None else RunFolder(out)
+        problem = _problem(config, home, folder.runs if folder else None, may_be_empty)
+        if (executor := building.executor_from(config.get("executor"))) and isinstance(problem.model, Simulator):
+            with located("executor"):
+                problem.model = problem.model._with(executor=executor)
         if "seed" not in config:
             stored = folder.stored() if folder else None
             config["seed"] = stored["seed"] if stored else secrets.randbits(32)
@@ -94,7 +104,7 @@ class Study:
             if name == "importance" and isinstance(options.get("density"), dict | list):
                 with located("density"):
                     objects["density"] = building.density_from(options["density"], problem.inputs)
-            if name == "emulate":
+            if name == "emulate" or (name == "active" and ("emulator" in options or "preset" not in options)):
                 # A class of the user's draws its initial weights from the global generator.
                 with located("emulator"), torch.random.fork_rng(devices=[]):
                     torch.default_generator.manual_seed(config["seed"] % 2**63)
@@ -105,40 +115,33 @@ class Study:
         config["method"] = {"name": name} | options | plain({k: arguments[k] for k in options if k not in objects})
         return cls(config, problem, options | objects, folder)
 
+    def _digest(self) -> str | None:
+        """Of the files that make the model: a table, or a command's templates."""
+        if table := self.config["model"].get("table"):
+            with open(table, "rb") as file:
+                return hashlib.file_digest(file, "sha256").hexdigest()
+        return getattr(self.problem.model, "_digest", None)
+
+    def stored_result(self) -> dict[str, Any] | None:
+        """The result in the folder, if this very study has ended there."""
+        return self.folder.result(self.config, self._digest()) if self.folder else None
+
     def run(self, progress: bool) -> Result:
-        problem, method = self.problem, _METHODS[self.config["method"]["name"]]
-        if self.folder is not None:
-            digest = None
-            if table := self.config["model"].get("table"):
-                with open(table, "rb") as file:
-                    digest = hashlib.file_digest(file, "sha256").hexdigest()
-            self.folder.claim(self.config, digest)
-            if method is emulate and isinstance(problem.model, Simulator):
-                model = Journalled(problem.model, problem.inputs.names, self.folder.journal)
-                problem = Problem(problem.inputs, model, **self.config["failure"])
-        with shown() if progress else nullcontext():
+        problem, method = copy.copy(self.problem), _METHODS[self.config["method"]["name"]]
+        with ExitStack() as stack:
+            if self.folder is not None:
+                is_extended = stack.enter_context(self.folder.claimed(self.config, self._digest()))
+                if isinstance(model := problem.model, Simulator):
+                    # Methods that sample by the million on a vectorised model must not pay for a journal.
+                    is_dear = model.takes == "point" or method in (emulate, active)
+                    if self.config["model"].get("journal", is_dear):
+                        problem.model = model._with(journal=self.folder.journal, may_diverge=is_extended)
+            if progress:
+                stack.enter_context(shown())
             result = method(problem, **self.arguments, seed=self.config["seed"], device=self.config["device"])
-        if self.folder is not None:
-            self.folder.finish(result, problem.inputs.names)
+            if self.folder is not None:
+                is_journalled = isinstance(problem.model, Simulator) and problem.model._execution.journal
+                self.folder.finish(
+                    result, problem.inputs.names, None if is_journalled or method is active else result.runs
+                )
         return result
-
-
-@checked
-def run(
-    config: Path | Mapping[str, Any],
-    overrides: Sequence[str] = (),
-    *,
-    out: Path | None = None,
-    progress: bool = False,
-) -> Result:
-    """Run the study that a YAML file or a dictionary describes.
-
-    Args:
-        overrides: Changes such as ``"method.n=500"``.
-        out: A run folder to write. The same study with the same folder reuses its simulator runs.
-        progress: Whether to show progress bars.
-
-    >>> run({"problem": "x_sin_x", "method": {"name": "mcs", "n": 1000}, "seed": 0}).n_evaluations
-    1000
-    """
-    return Study.prepare(config, overrides, out).run(progress)

@@ -46,7 +46,7 @@ class Emulator(Resizable):
     _held_out: Tensor
     _converged: Tensor
     _refits: Tensor
-    _data_shaped = ("x", "y", "_held_out", "_refits")
+    _data_shaped: tuple[str, ...] = ("x", "y", "_held_out", "_refits")
 
     @checked
     def __init__(self, inputs: Inputs) -> None:
@@ -180,6 +180,10 @@ class Emulator(Resizable):
     def _draft(self) -> "Emulator":
         """A copy to fit in place of this emulator while it only steers the choice of runs. It may cut corners."""
         return self._twin()
+
+    def _untransformed(self) -> "Emulator | None":
+        """A copy to fit to the response as it is, if the last fit chose by itself to transform it."""
+        return None
 
     def _twin(self) -> Self:
         return copy.deepcopy(self, {id(self.inputs): self.inputs})

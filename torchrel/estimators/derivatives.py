@@ -6,6 +6,7 @@ from typing import Any, Literal, TypeVar
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchrel.errors import InputError, SimulatorError
 from torchrel.estimators.limit_state import LimitState
@@ -38,12 +39,12 @@ class Derivatives:
         if step and scheme == "autograd":
             raise InputError("step is for finite differences, which gradient 'autograd' does not use; leave it out")
         self.state, self.step, self._is_demanded = state, step or _DEFAULT_STEP, scheme == "autograd"
-        self.scheme = "forward" if scheme == "auto" and (step or state.simulator.takes != "tensor") else scheme
+        self.scheme = "forward" if scheme == "auto" and (step or not state.runner.is_differentiable) else scheme
         self._margins: dict[bytes, np.ndarray] = {}
         self._jacobians: dict[bytes, np.ndarray] = {}
         self._is_repeatable = False
-        if self._is_demanded and state.simulator.takes != "tensor":
-            self._give_up_autograd("the model does not take tensors")
+        if self._is_demanded and not state.runner.is_differentiable:
+            self._give_up_autograd("the model does not take tensors, or has a journal")
 
     def _give_up_autograd(self, reason: str) -> None:
         if self._is_demanded:
@@ -52,7 +53,14 @@ class Derivatives:
         self._jacobians.clear()
 
     def _run(self, points: np.ndarray) -> np.ndarray:
-        return self.state(self.state.tensor(points)).cpu().numpy()
+        return self._margins_at(self.state.tensor(points)).cpu().numpy()
+
+    def _margins_at(self, u: Tensor) -> Tensor:
+        before, margins = self.state.runner.invalid, self.state(u)
+        if self.state.runner.invalid > before:
+            fault = self.state.runner.first_error.splitlines()[0]
+            raise NotSmooth(f"a search for a design point needs every number, but {fault}; use importance or subset")
+        return margins
 
     @torch.enable_grad()
     def _run_with_autograd(self, points: np.ndarray) -> np.ndarray:
@@ -60,7 +68,7 @@ class Derivatives:
         try:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", ".*requires_grad=True to a scalar")
-                margins = self.state(u)
+                margins = self._margins_at(u)
         except SimulatorError as error:
             if "grad" not in str(error.__cause__):
                 raise
@@ -140,7 +148,7 @@ class Derivatives:
         first, second = self.margins([u])[0], self._run(u[None])[0]
         scale = np.median(np.abs(list(self._margins.values())), 0) + np.abs(next(iter(self._margins.values())))
         if (abs(first - second) > 1e-6 * (scale + abs(first))).any():
-            where = describe(self.state.inputs.names, self.state.inputs.from_normal(self.state.tensor(u)))
+            where = describe(self.state.inputs.names, self.state.inputs.from_normal(self.state.tensor(u)).tolist())
             raise NotSmooth(
                 f"the model is not repeatable: two runs at {where} differ by {abs(first - second).max():.3g}, so it "
                 "has no gradient or design point; use emulate, subset, importance or mcs"

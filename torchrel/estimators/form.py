@@ -267,4 +267,5 @@ def form(
     >>> round(tr.form(tr.Problem(inputs, tr.Formula("R - S", inputs), below=0)).beta, 6)
     3.0
     """
-    return form_on(LimitState(problem, seed, device, budget, keep_runs), locals())
+    with LimitState(problem, seed, device, budget, keep_runs) as state:
+        return form_on(state, locals())

@@ -1,7 +1,7 @@
 """Importance sampling: runs drawn where failure is likely, and weighted back."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Annotated, Any, Literal
 
@@ -76,15 +76,18 @@ def _around(state: LimitState, found: Result) -> Gaussians | None:
     return Gaussians.blend(parts) if parts else None
 
 
-def _gaussian_batches(state: LimitState, density: Gaussians | None) -> Callable[[int], sampling.Batch]:
-    def batch(n: int) -> sampling.Batch:
-        u = density.draw(n, state.generator) if density else streams.normal((n, state.dim), state.generator)
+def _gaussian_batches(state: LimitState, density: Gaussians | None) -> sampling.Batches:
+    def batch(n: int, drawn: int) -> sampling.Batch:
+        u = density.draw(drawn, state.generator) if density else streams.normal((drawn, state.dim), state.generator)
+        # The points come sorted by component. Shuffled, any first few of them are a fair sample.
+        shuffle = streams.generator((state.generator.initial_seed(), state.count), state.device)
+        u = u[streams.permutation(drawn, shuffle)[:n]]
         return state.failed(state(u)), (-density.log_ratio(u)).exp() if density else None
 
     return batch
 
 
-def _given_batches(state: LimitState, laws: Sequence[Inputs]) -> tuple[Callable[[int], sampling.Batch], list[str]]:
+def _given_batches(state: LimitState, laws: Sequence[Inputs]) -> tuple[sampling.Batches, list[str]]:
     """Draws from an equal mixture of the user's laws, and a warning if those leave inputs out."""
     inputs, gaps = state.inputs, []
     for law in laws:
@@ -101,12 +104,12 @@ def _given_batches(state: LimitState, laws: Sequence[Inputs]) -> tuple[Callable[
         ):
             gaps.append(name)
 
-    def batch(n: int) -> sampling.Batch:
-        picks = torch.randint(len(laws), (n,), generator=state.generator, device=state.device)
+    def batch(n: int, drawn: int) -> sampling.Batch:
+        picks = torch.randint(len(laws), (drawn,), generator=state.generator, device=state.device)
         counts = picks.bincount(minlength=len(laws)).tolist()
         x = torch.cat(
             [law.sample(count, seed=state.generator) for law, count in zip(laws, counts, strict=True) if count]
-        )
+        )[picks.argsort(stable=True).argsort()[:n]]
         mixed = torch.stack([law.log_prob(x) for law in laws]).logsumexp(0) - math.log(len(laws))
         weights = (inputs.log_prob(x) - mixed).exp().nan_to_num(0)
         possible = weights > 0  # the model need not be defined elsewhere
@@ -177,34 +180,42 @@ def importance(
     >>> result.ci[0] < 1.01855e-3 < result.ci[1]
     True
     """
-    state = LimitState(problem, seed, device, budget, keep_runs)
-    warnings: list[str] = []
-    state.require_random_inputs()
-    plan = sampling.Plan.of(n, budget, target_cov, batch_size, _DEFAULT_N)
-    if form is not None and density not in ("auto", "design_points"):
-        raise InputError("form is used only by density 'auto' and 'design_points'; leave it out")
-    if isinstance(density, str):
-        share = _DEFENSIVE if defensive is None else defensive
-        found, details = _found_density(state, density, form, plan, share)
-        batch, heaviest = _gaussian_batches(state, found), 1.0 if not found else 3 / share if share else math.inf
-    elif defensive is not None or not density:
-        raise InputError("give one law or more as the density, and leave out defensive; to defend it, add the inputs")
-    else:
-        batch, warnings = _given_batches(state, [density] if isinstance(density, Inputs) else density)
-        details, heaviest = ImportanceDetails("given", 0, 0, 0.0, 0, None), math.inf
-    plan = replace(plan, limit=int(min(plan.limit, state.budget - state.count)))
-    if n and plan.limit < n and not target_cov:
-        warnings.append(f"Fewer samples: after the search for a density, the budget left {plan.limit:,} of n = {n:,}.")
+    with LimitState(problem, seed, device, budget, keep_runs) as state:
+        warnings: list[str] = []
+        state.require_random_inputs()
+        plan = sampling.Plan.of(n, budget, target_cov, batch_size, _DEFAULT_N)
+        if form is not None and density not in ("auto", "design_points"):
+            raise InputError("form is used only by density 'auto' and 'design_points'; leave it out")
+        if isinstance(density, str):
+            share = _DEFENSIVE if defensive is None else defensive
+            found, details = _found_density(state, density, form, plan, share)
+            batch, heaviest = _gaussian_batches(state, found), 1.0 if not found else 3 / share if share else math.inf
+        elif defensive is not None or not density:
+            raise InputError(
+                "give one law or more as the density, and leave out defensive; to defend it, add the inputs"
+            )
+        else:
+            batch, warnings = _given_batches(state, [density] if isinstance(density, Inputs) else density)
+            details, heaviest = ImportanceDetails("given", 0, 0, 0.0, 0, None), math.inf
+        plan = replace(plan, limit=int(min(plan.limit, state.budget - state.count)))
+        if n and plan.limit < n and not target_cov:
+            warnings.append(
+                f"Fewer samples: after the search for a density, the budget left {plan.limit:,} of n = {n:,}."
+            )
 
-    def described(tally: sampling.Tally) -> tuple[ImportanceDetails, list[str]]:
-        rough = (
-            f"Rough interval: a few heavy runs carry Pf, worth {tally.carriers:.0f} of equal weight, so the density "
-            "fits badly and Pf may be far off. Raise n, or compare with subset."
-        )
-        needed = sampling.FEW * min(max(tally.failures / max(tally.carriers, 1) / 2, 1), 5)  # more if they are uneven
-        is_rough = not tally.size and tally.total > 0 and (tally.carriers < needed or tally.largest > tally.total / 10)
-        own = replace(details, n_samples=tally.terms, n_failures=tally.failures, effective_failures=tally.carriers)
-        return own, warnings + [rough] * is_rough
+        def described(tally: sampling.Tally) -> tuple[ImportanceDetails, list[str]]:
+            rough = (
+                f"Rough interval: a few heavy runs carry Pf, worth {tally.carriers:.0f} of equal weight, so the "
+                "density fits badly and Pf may be far off. Raise n, or compare with subset."
+            )
+            needed = sampling.FEW * min(
+                max(tally.failures / max(tally.carriers, 1) / 2, 1), 5
+            )  # more if they are uneven
+            is_rough = (
+                not tally.size and tally.total > 0 and (tally.carriers < needed or tally.largest > tally.total / 10)
+            )
+            own = replace(details, n_samples=tally.terms, n_failures=tally.failures, effective_failures=tally.carriers)
+            return own, warnings + [rough] * is_rough
 
-    steps = sampling.sample(state, plan, batch, int(details.density == "inputs"))
-    return state.finished(sampling.results("importance", steps, plan, confidence, described, heaviest))
+        steps = sampling.sample(state, plan, batch, int(details.density == "inputs"))
+        return state.finished(sampling.results("importance", steps, plan, confidence, described, heaviest))

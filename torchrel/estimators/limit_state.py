@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -11,10 +12,12 @@ from torchrel import streams
 from torchrel.arguments import Device, resolve_device
 from torchrel.errors import InputError
 from torchrel.problem import Problem
-from torchrel.result import Result, Runs
-from torchrel.simulators.function import Simulator, keeping, validated
+from torchrel.result import Result, Runs, with_invalid
+from torchrel.simulators.function import Simulator, keeping
+from torchrel.simulators.runner import Runner
 
 NO_FAILURE = "No failure found"
+_INVALID = -1e-300  # the margin of a run without a number, where that counts as a failure
 
 
 class BudgetSpent(Exception):
@@ -26,7 +29,6 @@ class LimitState:
 
     Attributes:
         generator: The method's random stream. The simulator has another.
-        outputs: The number of outputs, once a run has shown it.
     """
 
     def __init__(
@@ -34,13 +36,30 @@ class LimitState:
     ) -> None:
         if not isinstance(problem.model, Simulator):
             raise InputError("this method needs a simulator to run; for a table, use emulate or active")
-        self.problem, self.simulator, self.inputs, self.dim = problem, problem.model, problem.inputs, problem.inputs.dim
-        self.device, self.count, self.budget = resolve_device(device), 0, budget or math.inf
+        self.problem, self.inputs, self.dim = problem, problem.inputs, problem.inputs.dim
+        self.device, self.budget = resolve_device(device), budget or math.inf
         self.generator = streams.generator(seed, self.device)
-        self.outputs = len(problem.criteria) if len(problem.criteria) > 1 else None
-        self._noise = streams.generator(streams.spawn(self.generator), self.device)
+        outputs = len(problem.criteria) if len(problem.criteria) > 1 else None
+        self.runner = Runner(problem.model, self.inputs.names, streams.spawn(self.generator), outputs)
         self._signs, self._offsets = self.tensor([[f.sign, -f.sign * f.threshold] for f in problem.criteria]).T
+        self._safest = self.tensor(1e-300)
         self._kept: list[tuple[Tensor, ...]] | None = [] if keep_runs else None
+
+    def __enter__(self) -> Self:
+        self.runner.__enter__()
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        self.runner.__exit__(*error)
+
+    @property
+    def count(self) -> int:
+        return self.runner.count
+
+    @property
+    def outputs(self) -> int | None:
+        """The number of outputs, once a run has shown it."""
+        return self.runner.outputs
 
     def tensor(self, values: object) -> Tensor:
         return torch.tensor(values, dtype=torch.float64, device=self.device)
@@ -57,11 +76,13 @@ class LimitState:
         """The same at physical points; ``frozen`` runs them all on one trajectory of the simulator's randomness."""
         if self.count + len(x) > self.budget:
             raise BudgetSpent
-        self.count += len(x)
-        with keeping(lambda: self.runs and (self.runs.x, self.runs.y)):
-            y = self.simulator.trajectory(x, self._noise) if frozen else self.simulator(x, self._noise)
-            y = validated(y if x.requires_grad else y.detach(), x, self.inputs.names, self.outputs)
-        self.outputs, margin = y.shape[1], torch.addcmul(self._offsets, y, self._signs)
+        with keeping(lambda: (runs.x, runs.y) if (runs := self.runs) else None):
+            y = self.runner(x, frozen=frozen)
+        margin = torch.addcmul(self._offsets, y, self._signs)
+        if self.runner.invalid:  # only the side counts; a safe one stands last in line for any search
+            safest = margin.nan_to_num(0).abs().amax(0).clamp(min=self._safest)
+            self._safest = safest.detach()
+            margin = margin.where(~margin.isnan(), self._safest if self.runner.rules.on_error == "safe" else _INVALID)
         if self._kept is not None:
             u = self.inputs.to_normal(x) if u is None else u
             self._kept.append(tuple(part.detach().clone() for part in (u, x, y, margin)))
@@ -78,15 +99,22 @@ class LimitState:
         return [[j] for j in columns] + [columns] * (self.problem.system == "parallel" and len(columns) > 1)
 
     def failed(self, margin: Tensor) -> Tensor:
-        """Which runs fail: a column for each output and, if there are several, a last one for the system."""
+        """Which runs fail: a column for each output and, if there are several, a last one for the system.
+
+        For bounds, the same columns follow with the invalid runs read as safe.
+        """
         fails = margin <= 0
-        if self.outputs == 1:
-            return fails
-        return torch.cat([fails, (fails.any(1) if self.problem.system == "series" else fails.all(1))[:, None]], 1)
+        if self.outputs != 1:
+            fails = torch.cat([fails, (fails.any(1) if self.problem.system == "series" else fails.all(1))[:, None]], 1)
+        if self.runner.rules.on_error == "bounds":
+            return torch.cat([fails, fails & (margin[:, :1] != _INVALID)], 1)
+        return fails
 
     def finished(self, results: Sequence[Result]) -> Result:
         """One result from those for the columns of :meth:`failed`."""
-        *outputs, system = (replace(result, n_evaluations=self.count) for result in results)
+        count = (self.outputs or 1) + (self.outputs != 1)
+        readings = zip(results[:count], results[count:] or results, strict=True)
+        *outputs, system = (replace(with_invalid(*pair, self.runner), n_evaluations=self.count) for pair in readings)
         return replace(system, outputs=tuple(outputs), runs=self.runs)
 
 

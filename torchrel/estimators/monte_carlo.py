@@ -62,8 +62,12 @@ def mcs(
         raise InputError(f"{size * (n or 1):,} runs do not fit in the budget; lower n, or raise the budget")
     plan = sampling.Plan.of(n, budget and budget // size, target_cov, batch_size, _DEFAULT_N)
 
-    def batch(groups: int) -> sampling.Batch:
-        x = problem.inputs._draw(size if trajectories else groups, state.generator)
+    def batch(groups: int, drawn: int) -> sampling.Batch:
+        x = (
+            problem.inputs._draw(size, state.generator)
+            if trajectories
+            else problem.inputs._draw(drawn, state.generator)[:groups]
+        )
         x = x.repeat_interleave(replications, 0) if replications > 1 else x
         return state.failed(state.at(x, frozen=bool(trajectories))), None
 
@@ -78,5 +82,6 @@ def mcs(
             "Rough interval: a few groups of runs hold most failures. Use more, smaller groups."
         ] * is_rough
 
-    steps = sampling.sample(state, plan, batch, size)
+    with state:
+        steps = sampling.sample(state, plan, batch, size)
     return state.finished(sampling.results("mcs", steps, plan, confidence, described))

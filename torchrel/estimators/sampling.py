@@ -20,11 +20,16 @@ _HISTORY = 512
 
 @dataclass(frozen=True)
 class Plan:
-    """How many samples to draw, in which batches, and when to stop early."""
+    """How many samples to draw, in which batches, and when to stop early.
+
+    Attributes:
+        is_open: Whether only the budget limits them. A larger one must then begin with the same samples.
+    """
 
     limit: int
     target_cov: float | None
     batch_size: int | None
+    is_open: bool
 
     @classmethod
     def of(
@@ -32,16 +37,20 @@ class Plan:
     ) -> "Plan":
         if n and budget and n > budget:
             raise InputError(f"n = {n:,} does not fit in the budget; lower n, or leave it out to spend the budget")
-        return cls(n or budget or default * (1000 if target_cov else 1), target_cov, batch_size)
+        return cls(n or budget or default * (1000 if target_cov else 1), target_cov, batch_size, bool(budget and not n))
 
-    def batches(self, width: int) -> Iterator[int]:
-        """Under a target, batches grow by an eighth, so little is overspent. A sample holds ``width`` numbers."""
+    def batches(self, width: int) -> Iterator[tuple[int, int]]:
+        """The samples to run in each batch, and those to draw for it. A sample holds ``width`` numbers.
+
+        Under a target, batches grow by an eighth, so little is overspent.
+        """
         done, most = 0, max(1, min(2**19, 2**21 // max(width, 1)))
         while done < self.limit:
-            natural = max(200, done // 8) if self.target_cov else max(1000, -(-self.limit // 10))
-            size = min(self.batch_size or min(natural, most), self.limit - done)
+            natural = max(1000, done // 2 if self.is_open else -(-self.limit // 10))
+            drawn = self.batch_size or min(max(200, done // 8) if self.target_cov else natural, most)
+            size = min(drawn, self.limit - done)
             done += size
-            yield size
+            yield size, drawn if self.is_open and drawn <= most else size
 
 
 @dataclass(frozen=True)
@@ -102,6 +111,7 @@ class Tally:
 
 
 Batch = tuple[Tensor, Tensor | None]
+Batches = Callable[[int, int], Batch]
 Steps = list[tuple[int, list[Tally]]]
 
 
@@ -116,18 +126,18 @@ def _sums(failed: Tensor, weights: Tensor | None, size: int) -> list[list[float]
     return torch.stack([failed.sum(0), terms.sum(0), norm, largest], 1).tolist()
 
 
-def sample(state: LimitState, plan: Plan, batch: Callable[[int], Batch], size: int) -> Steps:
+def sample(state: LimitState, plan: Plan, batch: Batches, size: int) -> Steps:
     """The run count and the tallies after each batch, thinned so that memory stays flat.
 
     Args:
-        batch: From a number of terms to the failures of their runs, and the weights if ``size`` is 0.
+        batch: From the terms to run and to draw, to the runs' failures, and their weights if ``size`` is 0.
     """
     steps: Steps = []
     tallies: list[Tally] = []
     stride = 1
     with progress.counter(plan.limit, "Simulating") as advance:
-        for index, terms in enumerate(plan.batches(state.dim * max(size, 1))):
-            sums = _sums(*batch(terms), size)
+        for index, (terms, drawn) in enumerate(plan.batches(state.dim * max(size, 1))):
+            sums = _sums(*batch(terms, drawn), size)
             tallies = [
                 old.added(terms, *new) for old, new in zip(tallies or [Tally(size)] * len(sums), sums, strict=True)
             ]

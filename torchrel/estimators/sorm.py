@@ -125,9 +125,9 @@ def sorm(
 
     The arguments are those of :func:`form`. Breitung's Π (1 + βκ)^-½ is in the details. There is no interval.
     """
-    state = LimitState(problem, seed, device, budget, keep_runs)
-    slopes, surveys, firsts = form.first_order(state, locals())
-    refined = [_refined(slopes, survey, first) for survey, first in zip(surveys, firsts, strict=True)]
+    with LimitState(problem, seed, device, budget, keep_runs) as state:
+        slopes, surveys, firsts = form.first_order(state, locals())
+        refined = [_refined(slopes, survey, first) for survey, first in zip(surveys, firsts, strict=True)]
     results = [result for result, _ in refined]
     if len(results) == state.outputs != 1:
         system = form.from_outputs(state, results, [indices[:, 0] for _, indices in refined])

@@ -275,14 +275,17 @@ def subset(
         raise InputError(f"n * p0 = {n * p0:g} is the number of chains, and must be 2 or more; raise n")
     if n > state.budget:
         raise InputError(f"the first level's n = {n:,} runs do not fit in the budget; lower n, or raise the budget")
-    u, index = streams.normal((n, state.dim), state.generator), torch.arange(n, device=state.device)
-    first = _Samples(u, state(u), index, index)
-    descents = [
-        _Descent(state, first, columns, Moves(proposal, width or 1.0, state.generator), keep_runs)
-        for columns in state.targets
-    ]
-    # A parallel system comes last, and gets the budget first.
-    results = [_result(descent, descent.run(seeds, max_levels), confidence) for descent in descents[::-1]][::-1]
+    if state.runner.rules.on_error == "bounds":
+        raise InputError("subset's levels follow one reading of invalid runs; set on_error to 'failure' or 'safe'")
+    with state:
+        u, index = streams.normal((n, state.dim), state.generator), torch.arange(n, device=state.device)
+        first = _Samples(u, state(u), index, index)
+        descents = [
+            _Descent(state, first, columns, Moves(proposal, width or 1.0, state.generator), keep_runs)
+            for columns in state.targets
+        ]
+        # A parallel system comes last, and gets the budget first.
+        results = [_result(descent, descent.run(seeds, max_levels), confidence) for descent in descents[::-1]][::-1]
     if len(results) == state.outputs != 1:
         results.append(_series(first, descents, results, seeds, confidence))
     return state.finished(results)

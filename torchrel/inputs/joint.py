@@ -128,6 +128,10 @@ class Inputs:
         """Map inputs (..., d) to standard normal space (..., dim): the inverse of :meth:`from_normal`."""
         return self._mapped(self._scores(x), inverse=True)
 
+    def _places(self, x: Tensor) -> Tensor:
+        """:meth:`to_normal` kept finite, for distances that mean the same along every input."""
+        return self.to_normal(x).nan_to_num(0).clamp(-7.5, 7.5)
+
     def log_prob(self, x: Any) -> Tensor:
         """The joint log density of the inputs that are not constant."""
         x = self.columns(x)

@@ -32,6 +32,8 @@ def _answer(result: Result, problem: Problem) -> Rows:
             rows.append(("Exact value", f"{problem.exact_pf:.3e}  ({where} the interval)"))
     else:
         rows.append(("Interval", "none: this is an approximation whose error is unknown. Confirm it with importance."))
+    if result.pf_bounds:
+        rows.append(("Invalid runs safe, failing", "{:.3e}, {:.3e}".format(*result.pf_bounds)))
     if math.isfinite(result.beta):
         rows.append(("Reliability index", f"{result.beta:.3f}"))
         rows += [("Coefficient of variation", f"{result.cov:.1%}")] if result.cov is not None else []
@@ -40,7 +42,7 @@ def _answer(result: Result, problem: Problem) -> Rows:
     return [*rows, ("Status", status + (f", with {count} warning{'s' * (count > 1)}" if count else ""))]
 
 
-def _emulator(details: EmulatorDetails, n: int) -> Rows:
+def _emulator(details: EmulatorDetails) -> Rows:
     choices, calibration, evidence = dict(details.choices), details.calibration, details.evidence
     changed = [f"{name} ({kind})" for name, kind in choices.pop("coordinates", {}).items() if kind != "physical"]
     words = [
@@ -51,11 +53,20 @@ def _emulator(details: EmulatorDetails, n: int) -> Rows:
     band = f"{calibration.coverage_90:.1%} of runs in their 90% band"
     tails = f"{calibration.below_1:.1%} and {calibration.above_99:.1%} in the two 1% tails"
     return [
-        ("Runs", f"{n:,}, of which {failed}"),
+        ("Runs", f"{calibration.n:,} fitted, of which {failed}"),
         ("Emulator", details.emulator_name + (f": {', '.join(words)}" if words else "")),
         *([("Input coordinates", ", ".join(changed))] if changed else []),
         ("Held-out calibration", f"{'poor' if calibration.faults else 'no fault found'}: {band}, {tails}"),
     ]
+
+
+def _active(result: Result) -> str:
+    stage = result.details.confirmation
+    text = f"Active learning, {len(result.history) - bool(stage)} fits"
+    if stage:
+        text += f"; then importance sampling, where {stage.n_failures:,} of {stage.n_samples:,} runs failed. "
+        text += f"The emulator gave {stage.emulator_pf:.3e} {_interval(stage.emulator_ci)}"
+    return text
 
 
 def _curve(curve: ExceedanceCurve) -> Rows:
@@ -115,7 +126,9 @@ def summary(result: Result, problem: Problem, notes: Rows) -> str:
         for j, part in enumerate(result.outputs)
     ]
     if isinstance(details, EmulatorDetails):
-        how += _emulator(details, result.n_evaluations)
+        how += _emulator(details)
+        if result.method == "active":
+            how.append(("Method", _active(result)))
         more += (_curve(details.curve) if details.curve else []) + (_level(details.level) if details.level else [])
     else:
         how += [("Runs", f"{result.n_evaluations:,}"), ("Method", _method(details))]

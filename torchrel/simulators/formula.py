@@ -16,7 +16,7 @@ from torchrel import streams
 from torchrel.arguments import checked
 from torchrel.errors import InputError, unknown
 from torchrel.inputs.joint import Inputs
-from torchrel.simulators.function import Simulator
+from torchrel.simulators.function import OnError, Simulator
 
 _Step = tuple[Callable[..., Tensor], tuple[int, ...]]
 _MAX_LENGTH, _MAX_DEPTH = 100_000, 300
@@ -128,13 +128,16 @@ class Formula(Simulator):
             ``log``, ``log10`` and the trigonometric and hyperbolic functions. A list gives several outputs.
         inputs: Names the columns.
         latent: Further variables, drawn afresh at each run and hidden from the method.
+        on_error: As for :class:`Simulator`: what a run that gives NaN does.
 
     >>> Formula("max(a, 2) ** 2", Inputs({"a": 3.0}))(torch.tensor([[3.0], [1.0]])).tolist()
     [9.0, 4.0]
     """
 
     @checked
-    def __init__(self, expression: str | list[str], inputs: Inputs, latent: Inputs | None = None) -> None:
+    def __init__(
+        self, expression: str | list[str], inputs: Inputs, latent: Inputs | None = None, *, on_error: OnError = "stop"
+    ) -> None:
         names = [unicodedata.normalize("NFKC", name) for name in (*inputs, *(latent or ()))]  # as Python's parser does
         if repeated := [name for name in names if names.count(name) > 1]:
             raise InputError(f"{repeated[0]!r} names two variables; rename one")
@@ -148,10 +151,10 @@ class Formula(Simulator):
         self._roots = [_compile(_parsed(text), columns, self._steps, slots) for text in texts]
         self._last_use = {slot: k for k, (_, arguments) in enumerate(self._steps) for slot in arguments}
         self._last_use |= dict.fromkeys(self._roots, -1)
-        super().__init__(self._evaluate)
+        super().__init__(self._evaluate, on_error=on_error)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Formula, (self.expression, self.inputs, self.latent)
+        return Formula, (self.expression, self.inputs, self.latent), {"_execution": self._execution}
 
     def _evaluate(self, x: Tensor, generator: torch.Generator, shared: bool = False) -> Tensor:
         columns = list(self.inputs.columns(x).T)

@@ -1,22 +1,47 @@
 """A user's function as a simulator."""
 
+import copy
 import inspect
-import math
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor
 from contextlib import contextmanager
-from typing import Any, Literal
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Literal, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchrel import progress, streams
-from torchrel.arguments import as_tensor, checked
+from torchrel import streams
+from torchrel.arguments import Count, Natural, as_tensor, checked
 from torchrel.errors import InputError, SimulatorError, TorchrelError
+from torchrel.simulators.tasks import PointTask, Task
+
+OnError = Literal["stop", "failure", "safe", "bounds"]
+Takes = Literal["tensor", "array", "point"]
 
 
-def describe(names: Sequence[str], point: Tensor) -> str:
-    return ", ".join(f"{name}={value!r}" for name, value in zip(names, point.tolist(), strict=True))
+def describe(names: Sequence[str], point: Sequence[float]) -> str:
+    return ", ".join(f"{name}={value!r}" for name, value in zip(names, point, strict=True))
+
+
+@dataclass(frozen=True)
+class Execution:
+    """How a study makes its runs.
+
+    Attributes:
+        executor: Also the address of a Dask scheduler.
+        may_diverge: Whether the journal is that of a smaller study, whose later points this one need not share.
+        origin: The name and folder from which a worker can import the function.
+    """
+
+    retries: int = 0
+    on_error: OnError = "stop"
+    executor: Executor | int | str | None = None
+    journal: Path | None = None
+    may_diverge: bool = False
+    origin: tuple[str, Path] | None = None
 
 
 class Simulator:
@@ -27,26 +52,56 @@ class Simulator:
         takes: What it expects. ``tensor``: a float64 tensor (n, d), with a ``torch.Generator``.
             ``array``: a NumPy array (n, d), with a ``numpy.random.Generator``. ``point``: the same for one
             point (d,), returning one number for each output.
+        retries: How often a run that gives no number is tried again, with the same seed.
+        on_error: What such a run then does: ``stop`` the study, count as a ``failure`` or as ``safe``, or give
+            ``bounds`` on Pf from both readings.
+        executor: Any ``concurrent.futures.Executor``, or a number of local workers.
+        journal: A file to which each run is appended. The same study with the same seed reuses them.
     """
 
     @checked
-    def __init__(self, function: Callable[..., Any], *, takes: Literal["tensor", "array", "point"] = "tensor") -> None:
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        *,
+        takes: Takes = "tensor",
+        retries: Natural = 0,
+        on_error: OnError = "stop",
+        executor: Executor | Count | None = None,
+        journal: Path | None = None,
+    ) -> None:
         self.function, self.takes = function, takes
+        self._execution = self._fitting(Execution(retries, on_error, executor, journal))
         try:
             self.is_seeded = "generator" in inspect.signature(getattr(function, "forward", function)).parameters
         except (TypeError, ValueError):  # built-in functions may have no signature
             self.is_seeded = False
 
-    def _once(self, x: Any, generator: Any, device: torch.device) -> Tensor:
+    def _fitting(self, execution: Execution) -> Execution:
+        if self.takes != "point" and (execution.retries or execution.executor not in (None, 1)):
+            raise InputError(
+                "retries and an executor act on single runs, and this model takes whole batches; leave them out, or "
+                "write it for one point and set takes to 'point'"
+            )
+        return execution
+
+    def _with(self, **changes: Any) -> Self:
+        twin = copy.copy(self)
+        twin._execution = self._fitting(replace(self._execution, **changes))
+        return twin
+
+    def _task(self) -> Task:
+        return PointTask(self.function, self.is_seeded, self._execution.origin)
+
+    def _batch(self, x: Any, generator: Any, device: torch.device) -> Tensor:
         try:
             y = self.function(x, generator=generator) if self.is_seeded else self.function(x)
         except TorchrelError:
             raise
         except Exception as error:
-            where = f" at {x.tolist()}" if self.takes == "point" else ""
             hint = "; if it is not written for batches of tensors, set takes to 'array' or 'point'"
             raise SimulatorError(
-                f"the simulator raised {type(error).__name__}{where}: {error}{hint * (self.takes == 'tensor')}"
+                f"the simulator raised {type(error).__name__}: {error}{hint * (self.takes == 'tensor')}"
             ) from error
         try:
             return as_tensor(y, "the simulator's output", device)
@@ -54,32 +109,23 @@ class Simulator:
             raise SimulatorError(str(error)) from None
 
     def __call__(self, x: Tensor, generator: torch.Generator | None = None) -> Tensor:
-        """The responses at points (n, d). The function gets a copy, which it may change."""
+        """The responses at points (n, d), outside any study. The function gets a copy, which it may change."""
         generator = streams.generator(generator, x.device)
         if self.takes == "tensor":
-            return self._once(x.clone(memory_format=torch.contiguous_format), generator, x.device)
-        array, rng = np.array(x.detach().cpu().numpy(), order="C"), streams.numpy_generator(generator)
+            return self._batch(x.clone(memory_format=torch.contiguous_format), generator, x.device)
+        rng = streams.numpy_generator(generator)
         if self.takes == "array":
-            return self._once(array, rng, x.device)
-        done: list[Tensor] = []
-        try:
-            for row in progress.track(range(len(x)), "Simulating"):
-                value = self._once(array[row], rng, x.device)
-                done.append(value.reshape(1) if value.numel() == 1 else value[None])
-                if done[-1].shape != done[0].shape:
-                    raise SimulatorError(
-                        f"the simulator returned {done.pop().numel()} numbers at {array[row].tolist()}, but "
-                        f"{done[0].numel()} before; return one for each output at every point"
-                    )
-        except (SimulatorError, KeyboardInterrupt) as error:
-            vars(error)["runs"] = (x[: len(done)], torch.cat([x.new_empty(0), *done]))
-            raise
-        return torch.cat(done)
+            return self._batch(np.array(x.detach().cpu().numpy(), order="C"), rng, x.device)
+        task, rows = self._task(), []
+        for run, point in enumerate(x.tolist()):
+            y, error = task(point, int(rng.integers(1, 2**31)), run)
+            if not y:
+                raise SimulatorError(f"the run at {point} {error}")
+            rows.append(y[0] if len(y) == 1 else y)
+        return as_tensor(rows, "the simulator's output", x.device)
 
     def trajectory(self, x: Tensor, generator: torch.Generator) -> Tensor:
         """The responses with the simulator's own randomness frozen: each point restarts the same stream."""
-        if not self.is_seeded:
-            raise InputError("trajectories need a simulator that draws from its generator argument; add one")
         seed = streams.spawn(generator)
         return torch.cat([self(point, streams.generator(seed, x.device)) for point in x.split(1)])
 
@@ -97,25 +143,13 @@ def keeping(earlier: Callable[[], tuple[Tensor, Tensor] | None]) -> Iterator[Non
         raise
 
 
-def validated(y: Tensor, x: Tensor, names: Sequence[str], outputs: int | None) -> Tensor:
-    """A simulator's output as (n, k). Anything but finite numbers is an error: NaN is never safe.
-
-    Args:
-        outputs: k, where it is known.
-    """
+def shaped(y: Tensor, x: Tensor, outputs: int | None) -> Tensor:
+    """A batch's outputs as (n, k), where ``outputs`` is k if it is known."""
     table = y[:, None] if y.ndim == 1 else y
     is_broadcast = outputs is None and len(x) > 32 and table.shape == (len(x), len(x))  # (n,) met (n, 1)
     if table.ndim != 2 or table.shape != (len(x), outputs or max(table.shape[1], 1)) or is_broadcast:
         wanted = "one number each" if outputs == 1 else f"shape ({len(x)}, {outputs or 'outputs'})"
         error = SimulatorError(f"the simulator returned shape {tuple(y.shape)} for {len(x)} points; return {wanted}")
-    elif not math.isfinite(table.detach().sum()) and not table.isfinite().all():  # the sum is the faster test
-        bad = (~table.isfinite().all(1)).nonzero()[:, 0]
-        value = table[bad[0]].squeeze().tolist()
-        error = SimulatorError(
-            f"the simulator returned {value} at {describe(names, x[bad[0]])} ({len(bad)} of {len(x)} runs "
-            "are not finite); fix the model there, or bound the inputs"
-        )
-    else:
-        return table
-    error.runs = (x.detach(), y.detach())
-    raise error
+        error.runs = (x.detach(), y.detach())
+        raise error
+    return table

@@ -1,7 +1,10 @@
 """A run folder: the resolved config, the journal, the fitted model and the result."""
 
 import json
+import math
 import platform
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -10,12 +13,29 @@ import yaml
 
 from torchrel._version import __version__
 from torchrel.errors import InputError, located
-from torchrel.result import Result
-from torchrel.storage.files import require_format, write_atomically
-from torchrel.storage.journal import write_journal
+from torchrel.files import exclusive, require_format, write_atomically
+from torchrel.result import Result, Runs
+from torchrel.simulators.journal import Record, read_journal, write_journal
+from torchrel.simulators.tasks import Outcome
 from torchrel.storage.models import save
 
 FORMAT = 1
+# These change how runs are made or counted, or how many, but not what any run gives. Files go by their digest.
+_FREE = {
+    "model": ("retries", "on_error", "timeout", "keep", "folder", "table", "templates"),
+    "method": ("budget", "target_cov"),
+}
+
+
+def _essence(config: dict[str, Any]) -> dict[str, Any]:
+    kept = {key: value for key, value in config.items() if key not in ("executor", "provenance")}
+    return kept | {part: {k: v for k, v in config[part].items() if k not in keys} for part, keys in _FREE.items()}
+
+
+def _is_alike(old: dict[str, Any], new: dict[str, Any]) -> bool:
+    """Whether two configs of one study also give one result."""
+    keys = (("model", "on_error"), ("model", "retries"), ("method", "budget"), ("method", "target_cov"))
+    return all(old[part].get(key) == new[part].get(key) for part, key in keys)
 
 
 def _first_difference(old: Any, new: Any, where: str = "") -> str | None:
@@ -32,6 +52,7 @@ class RunFolder:
 
     def __init__(self, path: Path) -> None:
         self.path, self.journal, self._config = path, path / "journal.jsonl", path / "config.yaml"
+        self.runs, self._result = path / "runs", path / "result.json"
 
     def stored(self) -> dict[str, Any] | None:
         """The config that the folder was started with, or ``None`` for a new folder."""
@@ -46,31 +67,64 @@ class RunFolder:
             require_format(found, FORMAT)
         return config
 
-    def claim(self, config: dict[str, Any], table_sha256: str | None) -> None:
-        """Start the folder for this study, or check that it holds the same one."""
-        stored = self.stored()
-        # A study that was refused before its first run has left only its config, and may be corrected.
-        if stored is None or list(self.path.glob("[!.]*")) == [self._config]:
-            versions = {"torchrel": __version__, "python": platform.python_version()}
-            versions |= {name: version(name) for name in ("torch", "numpy", "scipy")}
-            provenance = {"format": FORMAT, "versions": versions, "table_sha256": table_sha256}
-            write_atomically(
-                self._config,
-                yaml.safe_dump(config | {"provenance": provenance}, sort_keys=False, allow_unicode=True),
-            )
-            return
-        changed = stored.pop("provenance")["table_sha256"] != table_sha256
-        if table_sha256 and not changed:  # the same table, wherever it is now
-            stored["model"]["table"] = config["model"]["table"]
-        if difference := _first_difference(stored, config) or (changed and "the table has changed"):
+    def _is_blank(self) -> bool:
+        """A study that has no good run and no result has nothing to lose, and may be corrected in any way."""
+        if self._result.exists():
+            return False
+        return not self.journal.exists() or all(
+            record.outcome.error for record in read_journal(self.journal)[1].values()
+        )
+
+    def _require_same(self, stored: dict[str, Any], config: dict[str, Any], digest: str | None) -> None:
+        difference = _first_difference(_essence(stored), _essence(config))
+        if stored["provenance"]["table_sha256"] != digest:
+            difference = difference or f"the {'table has' if 'table' in config['model'] else 'templates have'} changed"
+        old, new = (float(entry["method"].get("budget") or math.inf) for entry in (stored, config))
+        if new < old and self._result.exists():
+            difference = difference or "its budget was larger"
+        if difference:
             raise InputError(f"{self.path} holds a different study ({difference}); choose another folder")
 
-    def finish(self, result: Result, names: tuple[str, ...]) -> None:
-        if result.runs is not None:
-            write_journal(self.journal, names, result.runs.x, result.runs.y)
+    @contextmanager
+    def claimed(self, config: dict[str, Any], digest: str | None) -> Iterator[bool]:
+        """Hold the folder for this study, new or resumed. Yields whether its extent or rules have ever been changed."""
+        self.stored()  # before the lock, which must not be left in a folder that is not ours
+        with exclusive(self.path / ".lock", str(self.path)):
+            stored, is_extended = self.stored(), False
+            if stored is None or self._is_blank():
+                if self.journal.exists() and (stored is None or _essence(stored) != _essence(config)):
+                    self.journal.unlink()
+                versions = {"torchrel": __version__, "python": platform.python_version()}
+                versions |= {name: version(name) for name in ("torch", "numpy", "scipy")}
+                provenance = {"format": FORMAT, "versions": versions, "table_sha256": digest}
+            else:
+                self._require_same(stored, config, digest)
+                provenance = stored["provenance"]
+                if is_changed := not _is_alike(stored, config):
+                    self._result.unlink(missing_ok=True)  # it is not that of the config that follows
+                if is_extended := is_changed or provenance.get("extended", False):
+                    provenance = provenance | {"extended": True}
+            if stored != (config := config | {"provenance": provenance}):
+                write_atomically(self._config, yaml.safe_dump(config, sort_keys=False, allow_unicode=True))
+            yield is_extended
+
+    def result(self, config: dict[str, Any], digest: str | None) -> dict[str, Any] | None:
+        if (stored := self.stored()) is None or not self._result.exists():
+            return None
+        self._require_same(stored, config, digest)
+        try:
+            return json.loads(self._result.read_bytes()) if _is_alike(stored, config) else None
+        except ValueError:
+            return None
+
+    def finish(self, result: Result, names: tuple[str, ...], runs: Runs | None) -> None:
+        """``runs`` are any that are not in the journal yet."""
+        if runs is not None:
+            pairs = enumerate(zip(runs.x.tolist(), runs.y.tolist(), strict=True))
+            write_journal(self.journal, names, (Record(k, x, Outcome.of(tuple(y))) for k, (x, y) in pairs))
         if (emulator := getattr(result.details, "emulator", None)) is not None:
             save(emulator, self.path / "model.safetensors")
         write_atomically(
-            self.path / "result.json",
+            self._result,
             json.dumps({"format": FORMAT, **result.to_dict()}, indent=2, allow_nan=False) + "\n",
         )

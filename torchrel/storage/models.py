@@ -12,8 +12,8 @@ from torchrel.arguments import Device, checked, resolve_device
 from torchrel.emulators.base import Emulator
 from torchrel.emulators.registry import EMULATORS
 from torchrel.errors import InputError, located
+from torchrel.files import require_format, write_atomically
 from torchrel.inputs.specs import inputs_from_spec
-from torchrel.storage.files import require_format, write_atomically
 
 FORMAT = 1
 

@@ -15,9 +15,11 @@ from torchrel.inputs.designs import Design
 from torchrel.inputs.joint import Inputs
 from torchrel.problem import Problem
 from torchrel.result import Result
-from torchrel.simulators.function import Simulator, keeping, validated
+from torchrel.simulators.function import Simulator, keeping
+from torchrel.simulators.runner import Runner
 from torchrel.simulators.table import Table
 from torchrel.studies.exceedance import Thresholds, exceedance_curve, failure_level
+from torchrel.studies.invalid import accounted, with_skipped
 from torchrel.studies.probability import result_at
 
 
@@ -30,6 +32,8 @@ def placed(emulator: Emulator | None, inputs: Inputs, device: Device) -> Emulato
 
 
 def table_rows(problem: Problem, table: Table, n: int | None, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    if hasattr(table.y, "__len__") and not len(table.y):
+        raise InputError("the table has no rows of numbers; add the runs, or get points to run from torchrel suggest")
     x, y = runs.paired(problem.inputs, table.x, table.y, generator.device)
     runs.require_complete(problem.inputs, x, y)  # all rows, so that the seed cannot hide a bad one
     if n is None:
@@ -78,19 +82,24 @@ def emulate(
         if n is None:
             raise InputError("n is missing; say how many simulator runs to spend, such as n=1000")
         emulator._require_design(n, replications)
+        if model._execution.on_error != "stop" and (thresholds or target_pf):
+            raise InputError("thresholds and target_pf cannot count invalid runs; leave them out, or on_error")
         x = inputs.sample(n, design=design or "lhs", seed=generator).repeat_interleave(replications, 0)
-        # The simulator has a stream of its own, so runs replayed from a journal leave the rest unchanged.
-        y = model(x, streams.generator(streams.spawn(generator), x.device)).detach()
-        y = validated(y, x, inputs.names, outputs=1)[:, 0]
+        with Runner(model, inputs.names, streams.spawn(generator), outputs=1) as runner:
+            y = runner(x)[:, 0]
     elif design is not None or replications > 1:
         raise InputError("a table's runs are already made; leave out design and replications")
     else:
         x, y = table_rows(problem, model, n, generator)
 
     with keeping(lambda: (x, y)):
-        emulator.fit(x, y, possible=failure.threshold, seed=generator)
+        is_good = ~y.isnan()
+        emulator.fit(x[is_good], y[is_good], possible=failure.threshold, seed=generator)
         side, common = failure.side, streams.spawn(generator)
         result = result_at(emulator, failure, confidence, common)
         curve = thresholds and exceedance_curve(emulator, thresholds, side=side, confidence=confidence, seed=common)
         level = target_pf and failure_level(emulator, target_pf, side=side, confidence=confidence, seed=common)
-    return replace(result, details=replace(result.details, curve=curve, level=level))
+        result = replace(result, details=replace(result.details, curve=curve, level=level))
+        if isinstance(model, Table):
+            return with_skipped(result, model)
+        return accounted(result, failure, x, ~is_good, runner, generator)

@@ -99,9 +99,9 @@ class BayesianSPCE(SPCE):
         chosen, final, judged = self._search(x, y, span, generator)
         judged, _ = self._adopt(chosen, final, judged)
         posterior = Posterior(chosen[0].sample(), final[0], chosen[0].fit.terms)
-        inference, *sizes = (self.options[key] for key in _SAMPLER_OPTIONS)
+        inference, chains, n, warmup = (self.options[key] for key in _SAMPLER_OPTIONS)
         sampler = samplers.nuts if inference == "nuts" else samplers.variational
-        points, divergences = samplers.chains(sampler, posterior.potential, posterior.dim, *sizes, generator)
+        points, divergences = samplers.chains(sampler, posterior.potential, posterior.dim, chains, n, warmup, generator)
         draws = posterior.coefficients(points)
         mixing = samplers.mixing(draws)
         self._diagnostics = y.new_tensor([*mixing, divergences])

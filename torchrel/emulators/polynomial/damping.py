@@ -18,7 +18,7 @@ from torchrel.emulators.polynomial.latent_family import NOISE
 from torchrel.emulators.polynomial.likelihood import Fit, Sample, held_out_predictors, leave_one_out_predictors
 from torchrel.emulators.polynomial.screening import TRANSFORMS, Proposal
 from torchrel.emulators.polynomial.search import Candidate, View
-from torchrel.emulators.polynomial.spce import SPCE, at_noise
+from torchrel.emulators.polynomial.spce import SPCE, at_noise, most_terms
 from torchrel.errors import InputError
 
 _STEPS = (0.0, math.log(0.95), math.log(1.05))
@@ -77,7 +77,7 @@ class Damped:
 
         # Five more runs hardly bear on the degree, so it is reconsidered each time that the runs grow by a tenth.
         if len(y) >= 1.1 * self.degree_chosen_at:
-            folds, most = runs.folds(len(y), generator), max(len(y) // 2, len(view.limits.caps) + 2)
+            folds, most = runs.folds(len(y), generator), most_terms(view)
             degrees = range(max(degree - 1, 1), min(degree + 1, view.limits.degree) + 1)
             sets = (truncated((*view.limits.caps, p), p, q, most) for p, q in product(degrees, view.limits.q_norms))
             fits = {

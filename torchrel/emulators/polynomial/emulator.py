@@ -27,6 +27,7 @@ from torchrel.emulators.polynomial.search import FIRST_ROWS, Candidate, View, se
 from torchrel.errors import InputError
 from torchrel.inputs.joint import Inputs
 
+_MAX_INPUTS = 1000
 Degree = Annotated[int, Field(ge=1, le=40)]
 QNorms = Annotated[tuple[Annotated[float, Field(ge=0.1, le=1)], ...], Field(min_length=1)]
 Folds = Sequence[tuple[Tensor, Tensor]]
@@ -51,6 +52,10 @@ class PolynomialEmulator(Emulator):
 
     def __init__(self, inputs: Inputs, families: Sequence[Family], **options: Any) -> None:
         """``families`` are all that the class knows, in a fixed order: a saved model stores a position."""
+        if len(inputs) > _MAX_INPUTS:
+            raise InputError(
+                f"{len(inputs):,} inputs are over the limit of {_MAX_INPUTS:,}; leave the least ones latent"
+            )
         super().__init__(inputs)
         self.options, self._families = options, list(families)
         self.expansion, self.rivals = Expansion(), nn.ModuleList()
@@ -70,6 +75,13 @@ class PolynomialEmulator(Emulator):
         """The same with two frames, one family and no refits on folds."""
         twin = super()._draft()
         twin._is_draft = self._procedure == "stepwise"  # type: ignore[assignment]
+        return twin
+
+    def _untransformed(self) -> Emulator | None:
+        if self.options["transform"] != "auto" or self.frame.warp.is_affine:
+            return None
+        twin = self._twin()
+        twin.options["transform"] = "identity"
         return twin
 
     def conditional(self, z: Tensor) -> Law:

@@ -15,7 +15,7 @@ from torchrel.emulators.polynomial.lambda_family import LambdaFamily
 from torchrel.emulators.polynomial.likelihood import Fit, Sample, maximize
 from torchrel.emulators.polynomial.pilot import pilot, sparse_fit
 from torchrel.emulators.polynomial.screening import Coordinates, Transform
-from torchrel.emulators.polynomial.search import Candidate, View
+from torchrel.emulators.polynomial.search import MAX_TERMS, Candidate, View
 from torchrel.inputs.joint import Inputs
 
 
@@ -89,7 +89,9 @@ class GLaM(PolynomialEmulator):
         for degree in range(1, min(self._lambdas.shape_degree, limits.degree) + 1):
             before = best
             for slot in (2, 3):
-                sets = dict.fromkeys(truncated(limits.caps, degree, q, len(view.y) // 4) for q in limits.q_norms)
+                sets = dict.fromkeys(
+                    truncated(limits.caps, degree, q, min(len(view.y) // 4, MAX_TERMS)) for q in limits.q_norms
+                )
                 fits = [
                     maximize(sample, {(slot, i): 0.0 for i in indices} | best.coefficients, tolerance=0.01)
                     for indices in sets

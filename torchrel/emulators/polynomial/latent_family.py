@@ -1,7 +1,7 @@
 """The latent chaos law as a family. Its slots are c_0, log σ, then c_1, c_2 and so on."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -12,6 +12,7 @@ from torchrel.emulators.polynomial.family import Family, Pilot, Term
 
 NOISE = 1  # the slot of log σ
 _MAX_LATENT_DEGREE = {"normal": 5, "uniform": 11}  # Hermite polynomials of higher degree swing wildly
+_MANY_ROWS = 3000
 _NOISE_SHARE = 0.5  # of the pilot's standard deviation, where the runs do not say otherwise
 
 
@@ -48,6 +49,11 @@ def _row_sums(polynomials: Tensor, weights: Tensor, r: Tensor) -> Tensor:
 @dataclass(frozen=True)
 class LatentFamily(Family):
     latent: Latent
+    is_modest: bool = field(default=False, compare=False)
+
+    def regularised(self, n: float) -> "LatentFamily":
+        """Among few runs, a Hermite polynomial above the third buys one outlier with a false tail on the other side."""
+        return replace(self, is_modest=self.latent == "normal" and n < _MANY_ROWS)
 
     def law(self, eta: Tensor) -> LatentChaos:
         return LatentChaos(torch.cat([eta[..., :1], eta[..., 2:]], -1), eta[..., NOISE].exp(), self.latent)
@@ -100,7 +106,8 @@ class LatentFamily(Family):
         return 0.0, 1e-4
 
     def open_slots(self, used: int) -> dict[int, int | None]:
-        return dict.fromkeys([0, *range(2, min(used + 2, _MAX_LATENT_DEGREE[self.latent] + 2))])
+        highest = 3 if self.is_modest else _MAX_LATENT_DEGREE[self.latent]
+        return dict.fromkeys([0, *range(2, min(used, highest) + 2)])
 
     def is_essential(self, term: Term) -> bool:
         return term[0] <= 2 and not any(term[1])

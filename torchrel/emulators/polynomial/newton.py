@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+_SHORT = 0.05
+
 
 class Quadratic(NamedTuple):
     """A loss with its gradient and Hessian."""
@@ -33,7 +35,7 @@ class Newton(torch.optim.Optimizer):
     Like L-BFGS, one :meth:`step` runs to convergence. The closure returns a :class:`Quadratic`.
 
     Args:
-        tolerance: A step that promises to gain less than this is the last, and is taken on trust.
+        tolerance: A step that promises to gain less than this is the last. If short, it is taken on trust.
     """
 
     def __init__(self, parameter: Tensor, tolerance: float, max_iter: int = 60) -> None:
@@ -51,10 +53,11 @@ class Newton(torch.optim.Optimizer):
             root = inverse_root(here.hessian)
             whitened = here.gradient @ root
             self.promised = float(whitened @ whitened) / 2
-            if self.promised < self.tolerance:
-                parameter -= root @ whitened
-                return Quadratic(here.loss - self.promised, 0 * here.gradient, here.hessian)
             origin, direction, length = parameter.clone(), root @ whitened, min(1.0, 3 * length)
+            # Along a flat direction a step can promise little and still be long, and end anywhere.
+            if self.promised < self.tolerance and direction.abs().max() < _SHORT:
+                parameter -= direction
+                return Quadratic(here.loss - self.promised, 0 * here.gradient, here.hessian)
             while length > 1e-7:
                 parameter.copy_(origin - length * direction)
                 there = closure()
@@ -65,4 +68,6 @@ class Newton(torch.optim.Optimizer):
                 parameter.copy_(origin)
                 break
             here = there
+            if self.promised < self.tolerance:
+                break
         return here

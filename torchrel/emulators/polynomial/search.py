@@ -19,6 +19,7 @@ from torchrel.emulators.polynomial.screening import Proposal
 from torchrel.emulators.polynomial.stepwise import Limits
 
 FIRST_ROWS = 5000  # of a large table, the rows on which every candidate is tried
+MAX_TERMS = 2500  # in one truncation
 _REACH = 2.5  # how far a rival may trail the best, in log odds
 _TREND_DEGREE = 6
 

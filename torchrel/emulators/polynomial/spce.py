@@ -20,10 +20,15 @@ from torchrel.emulators.polynomial.family import Family, Term
 from torchrel.emulators.polynomial.latent_family import NOISE, LatentFamily
 from torchrel.emulators.polynomial.likelihood import Fit, Sample, held_out_predictors, maximize
 from torchrel.emulators.polynomial.screening import Coordinates, Transform
-from torchrel.emulators.polynomial.search import Candidate, View
+from torchrel.emulators.polynomial.search import MAX_TERMS, Candidate, View
 from torchrel.inputs.joint import Inputs
 
 _LATENTS: tuple[Latent, ...] = ("normal", "uniform")
+
+
+def most_terms(view: View) -> int:
+    """How large a truncation of the published procedure may be."""
+    return max(min(len(view.y) // 2, MAX_TERMS), len(view.limits.caps) + 2)
 
 
 def at_noise(sample: Sample, start: dict[Term, float], log_sigma: float, tolerance: float = 0.02) -> Fit:
@@ -143,7 +148,7 @@ class SPCE(PolynomialEmulator):
             if found and degree > found[0][2] + 2:
                 break
             for q_norm, family in product(limits.q_norms, self._allowed()):
-                indices = truncated((*limits.caps, degree), degree, q_norm, max(len(view.y) // 2, len(limits.caps) + 2))
+                indices = truncated((*limits.caps, degree), degree, q_norm, most_terms(view))
                 if indices is None or (indices, family) in tried:
                     continue
                 tried.add((indices, family))

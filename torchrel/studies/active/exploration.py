@@ -14,11 +14,6 @@ _LIMIT = 7.5  # the largest normal score of an input that is ever run
 _STRIDE = 1.5  # how much farther from the origin than all earlier runs a new one may lie
 
 
-def scores(inputs: Inputs, x: Tensor) -> Tensor:
-    """Points in standard normal space, where distances mean the same along every input."""
-    return inputs.to_normal(x).nan_to_num(0).clamp(-_LIMIT, _LIMIT)
-
-
 def first_design(inputs: Inputs, n: int, width: float, generator: torch.Generator) -> Tensor:
     """A Latin hypercube, stretched by ``width`` in standard normal space."""
     return inputs.from_normal((width * normal_design("lhs", n, inputs.dim, generator)).clamp(-_LIMIT, _LIMIT))
@@ -27,7 +22,7 @@ def first_design(inputs: Inputs, n: int, width: float, generator: torch.Generato
 def restrained(inputs: Inputs, x: Tensor, made: Tensor) -> Tensor:
     """The points, with those far beyond all runs pulled in: an early emulator can place failure anywhere."""
     u = inputs.to_normal(x).nan_to_num(0).clamp(-40, 40)
-    reach = scores(inputs, made).norm(dim=1).max() + _STRIDE
+    reach = inputs._places(made).norm(dim=1).max() + _STRIDE
     pulled = (u * (reach / u.norm(dim=1, keepdim=True)).clamp(max=1)).clamp(-_LIMIT, _LIMIT)
     return torch.where((pulled == u).all(1, keepdim=True), x, inputs.from_normal(pulled))
 
@@ -39,8 +34,8 @@ def scouts(inputs: Inputs, n: int, made: Tensor, pf: float, generator: torch.Gen
     u = streams.normal((count, dim), generator)
     radii = math.sqrt(index**2 + dim - 1) * streams.uniform((count, 1), generator) ** (1 / (dim + 1))
     x = restrained(inputs, inputs.from_normal(u * radii / u.norm(dim=1, keepdim=True)), made)
-    u = scores(inputs, x)
-    gaps = torch.stack([torch.cdist(u, part).amin(1) for part in scores(inputs, made).split(4096)]).amin(0)
+    u = inputs._places(x)
+    gaps = torch.stack([torch.cdist(u, part).amin(1) for part in inputs._places(made).split(4096)]).amin(0)
     picked = []
     for _ in range(n):
         picked.append(gaps.argmax())

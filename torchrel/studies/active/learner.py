@@ -48,6 +48,10 @@ class _Step:
     result: Result | None
     is_final: bool
 
+    @property
+    def doubt(self) -> tuple[bool, float]:
+        return not (self.result and self.result.converged), (self.result.cov if self.result else None) or math.inf
+
 
 class ActiveLearner:
     """Active learning for those who run the simulator themselves: :meth:`ask`, run, :meth:`tell`, and again.
@@ -102,6 +106,7 @@ class ActiveLearner:
         self._seed = secrets.randbits(64) if seed is None else seed
         self.x = torch.empty(0, len(inputs), dtype=torch.float64, device=self._emulator.device)
         self.y = self.x[:, 0]
+        self._lost = self.x  # points whose runs gave no number
         self._pool: Tensor | None = None
         self._steps: dict[bool, _Step] = {}  # the newest draft, and the newest final one
         self._tried: set[tuple[int, bool]] = set()
@@ -123,12 +128,22 @@ class ActiveLearner:
 
     def _fitted(self, is_final: bool) -> _Step:
         n, threshold = len(self.y), self._failure.threshold
-        if not self._damped:
-            model = self._blank._twin() if is_final else self._blank._draft()
-            model.fit(self.x, self.y, possible=threshold, seed=self._stream(_FIT, n))
-        else:
-            model = self._damped.fitted(self.x, self.y, threshold, self._stream(_FIT, n))
-        return self._judged(model, is_final)
+        if self._damped:
+            return self._judged(self._damped.fitted(self.x, self.y, threshold, self._stream(_FIT, n)), is_final)
+
+        def step(model: Emulator) -> _Step:
+            return self._judged(model.fit(self.x, self.y, possible=threshold, seed=self._stream(_FIT, n)), is_final)
+
+        first = step(self._blank._twin() if is_final else self._blank._draft())
+        # Runs at the threshold fix the law there under any transform. One that suits the other runs better can still
+        # bring them within reach of failure, through a tail that nothing checks. The surer fit is then the safer one.
+        plain = first.model._untransformed() if self._failure.occurs(self.y).sum() >= FEW_FAILURES else None
+        if plain is None:
+            return first
+        surer, other = sorted((first, step(plain)), key=lambda found: found.doubt)
+        assert surer.result is not None and surer.result.ci is not None
+        ends = (*surer.result.ci, other.integral.value)
+        return replace(surer, result=self._with_cov(replace(surer.result, ci=(min(ends), max(ends)))))
 
     def _judged(self, model: Emulator, is_final: bool) -> _Step:
         # The published method integrates every step's model with the same random numbers.
@@ -139,9 +154,13 @@ class ActiveLearner:
         if self._preset and not self._target and not is_final:
             return _Step(model, integral, None, is_final)
         result = result_from(model, failure, integral, self._confidence, generator, tolerance, 1 if is_final else 0.4)
+        return _Step(model, integral, self._with_cov(result), is_final)
+
+    def _with_cov(self, result: Result) -> Result:
+        """A study stops on ``cov``, which must therefore know all that has widened the interval."""
         low, high = result.ci or (0.0, 1.0)
         implied = math.log(high / low) / 2 / -float(ndtri((1 - self._confidence) / 2)) if low else math.inf
-        return _Step(model, integral, replace(result, cov=max(result.cov or 0.0, implied)), is_final)
+        return replace(result, cov=max(result.cov or 0.0, implied))
 
     def _advance(self, is_final: bool = False) -> _Step | None:
         """The newest fit that worked, once the runs told so far have been tried."""
@@ -168,14 +187,18 @@ class ActiveLearner:
             self._history[n] = entry
         self._steps[step.is_final] = step
 
+    @property
+    def _made(self) -> Tensor:
+        return torch.cat([self.x, self._lost])
+
     def _next_size(self) -> int:
-        made = len(self.y)
+        made = len(self._made)
         if made < self._first:
             return self._first - made
         if self._batch:
             return self._batch
         size = _next_rung(made) - made
-        if self._target and self._advance() and (cov := self._history.get(made, {}).get("cov")):
+        if self._target and self._advance() and (cov := self._history.get(len(self.y), {}).get("cov")):
             missing = made * (min(cov / self._target, 10) ** 2 - 1)
             return min(size, max(math.ceil(missing), made // 10, 4)) if missing > 0 else size
         return size
@@ -186,20 +209,21 @@ class ActiveLearner:
 
         Without ``n``: the first design, and then a quarter as many as there are runs.
         """
-        n, inputs, generator = n or self._next_size(), self._inputs, self._stream(_ASK, len(self.y))
-        if not len(self.y):
+        n, inputs, made = n or self._next_size(), self._inputs, self._made
+        generator = self._stream(_ASK, len(made))
+        if not len(made):
             return exploration.first_design(inputs, n, 1.0 if self._preset else _WIDTH, generator)
-        step = self._advance() if len(self.y) >= self._first else None
+        step = self._advance() if len(made) >= self._first else None
         pf = step.integral.value if step else 1e-3
         if step is None or not 0 < pf < 1:
-            return exploration.scouts(inputs, n, self.x, pf, generator)
-        scouting = 0 if self._preset else int(n * exploration.share(len(self.y)) + streams.uniform((1,), generator))
-        x = self.x[:0]
+            return exploration.scouts(inputs, n, made, pf, generator)
+        scouting = 0 if self._preset else int(n * exploration.share(len(made)) + streams.uniform((1,), generator))
+        x = made[:0]
         if n > scouting:
             now = Situation(step.model, step.model._continuous(self._failure), step.integral, self._pool, generator)
             x = select(self._score, now, n - scouting)
-            x = x if self._preset or self._pool is not None else exploration.restrained(inputs, x, self.x)
-        return torch.cat([x, exploration.scouts(inputs, scouting, torch.cat([self.x, x]), pf, generator)])
+            x = x if self._preset or self._pool is not None else exploration.restrained(inputs, x, made)
+        return torch.cat([x, exploration.scouts(inputs, scouting, torch.cat([made, x]), pf, generator)])
 
     def _obstacle(self, step: _Step | None) -> str | None:
         """Why the study may not stop at this step, if it may not."""
@@ -251,12 +275,13 @@ class ActiveLearner:
             converged=step.result.converged and not faults and not is_stale,
             warnings=(*faults, *notes, *step.result.warnings),
             history=tuple(self._history.values()),
-            runs=self._runs(),
+            runs=self._as_runs(self.x, self.y),
         )
 
-    def _runs(self) -> Runs:
-        y = self.y[:, None]
-        return Runs(self._inputs.to_normal(self.x), self.x, y, self._failure.sign * (y - self._failure.threshold))
+    def _as_runs(self, x: Tensor, y: Tensor) -> Runs:
+        return Runs(
+            self._inputs.to_normal(x), x, y[:, None], self._failure.sign * (y[:, None] - self._failure.threshold)
+        )
 
     def _fault_note(self, is_stale: bool, used: int) -> str:
         n, error = self._faults[-1]

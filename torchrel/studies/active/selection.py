@@ -12,7 +12,6 @@ from torchrel.emulators.base import Emulator, Models
 from torchrel.estimators.clusters import medoids
 from torchrel.estimators.expectation import Integral
 from torchrel.problem import Failure
-from torchrel.studies.active.exploration import scores
 from torchrel.studies.probability import importance_points
 
 Score = Literal["doubt", "variance", "reduction"]
@@ -79,7 +78,7 @@ def _by_variance(now: Situation, n: int) -> Tensor:
     kept = first.topk(min(max(400, 4 * n), len(first))).indices
     score = density[kept] * now.s(now.emulator.draw(100, seed=now.generator), points[kept]).var(0)
     score = (score / score.max()).nan_to_num(0) + 1e-12
-    member = medoids(scores(inputs, points[kept]), score, n, now.generator)
+    member = medoids(inputs._places(points[kept]), score, n, now.generator)
     return points[kept[(member * score[:, None]).argmax(0)]]
 
 

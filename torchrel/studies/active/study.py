@@ -1,7 +1,9 @@
 """Active learning from start to end, on a simulator or a table."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from torchrel import progress, streams
@@ -9,13 +11,29 @@ from torchrel.arguments import Count, Device, Natural, Positive, Probability, ch
 from torchrel.emulators.base import Emulator
 from torchrel.errors import InputError
 from torchrel.problem import Problem
-from torchrel.result import Result
-from torchrel.simulators.function import Simulator, keeping, validated
+from torchrel.result import Result, with_invalid
+from torchrel.simulators.function import keeping
+from torchrel.simulators.runner import Runner
+from torchrel.simulators.table import Table
 from torchrel.studies.active.confirmation import confirmed, guided
 from torchrel.studies.active.learner import ActiveLearner, Preset
 from torchrel.studies.active.pool import Pool
 from torchrel.studies.active.selection import Score
 from torchrel.studies.emulate import table_rows
+from torchrel.studies.invalid import accounted, with_skipped
+
+
+def _learned(learner: ActiveLearner, limit: int, run: Callable[[int], None]) -> Result:
+    if limit < learner._first:
+        raise InputError(
+            f"there are {max(limit, 0):,} runs to learn from, and the first design needs {learner._first}; "
+            "raise the budget, or lower n or importance"
+        )
+    with progress.counter(limit, "Active learning") as advance:
+        while len(learner._made) < limit and not learner.done:
+            run(size := min(learner._next_size(), limit - len(learner._made)))
+            advance(size)
+    return learner.result()
 
 
 @checked
@@ -58,7 +76,7 @@ def active(
     learner = ActiveLearner(
         inputs,
         emulator,
-        **{failure.side: failure.threshold},  # type: ignore[arg-type]
+        **failure.keyword,
         n=n,
         batch_size=batch_size,
         target_cov=target_cov,
@@ -68,39 +86,42 @@ def active(
         seed=seed,
         device=device,
     )
-    generator, pool = streams.generator(seed, learner.x.device), None
+    generator = streams.generator(seed, learner.x.device)
     noise = streams.spawn(generator)
-    if not isinstance(model, Simulator):
+    if isinstance(model, Table):
         if importance:
             raise InputError("importance sampling needs a simulator to run; for a table, leave importance out")
-        x, y = table_rows(problem, model, None, generator)
-        pool, budget = Pool(inputs, x, y, generator), min(budget or len(y), len(y))
-    elif budget is None:
+        pool = Pool(inputs, *table_rows(problem, model, None, generator), generator)
+
+        def take(size: int) -> None:
+            learner._pool = pool.unused
+            learner.tell(*pool.take(learner.ask(size)))
+
+        return with_skipped(_learned(learner, min(budget or len(pool.unused), len(pool.unused)), take), model)
+    if budget is None:
         raise InputError("budget is missing; say how many simulator runs may be spent, such as budget=250")
-    learning = budget - importance
-    if learning < learner._first:
-        raise InputError(
-            f"the budget leaves {max(learning, 0):,} runs to learn from, and the first design needs {learner._first}; "
-            "raise the budget, or lower n or importance"
-        )
 
-    def run(x: Tensor) -> tuple[Tensor, Tensor]:
-        if isinstance(model, Simulator):
-            return x, validated(
-                model(x, streams.generator((noise, len(learner.y)), x.device)).detach(), x, inputs.names, outputs=1
-            )[:, 0]
-        assert pool is not None
-        return pool.take(x)
+    made = [(learner.x, learner.y)]
 
-    with keeping(lambda: (learner.x, learner.y)), progress.counter(learning, "Active learning") as advance:
-        while len(learner.y) < learning and not learner.done:
-            learner._pool = pool and pool.unused
-            size = min(learner._next_size(), learning - len(learner.y))
-            learner.tell(*run(learner.ask(size)))
-            advance(size)
-        result = learner.result()
-        if not importance:
-            return result
-        x, ratios = guided(result.details.emulator, failure, importance, generator)
-        learner.tell(*run(x))
-    return replace(confirmed(result, failure.occurs(learner.y[-importance:]), ratios), runs=learner._runs())
+    def so_far() -> tuple[Tensor, Tensor]:
+        return torch.cat([x for x, _ in made]), torch.cat([y for _, y in made])
+
+    def run(size: int) -> None:
+        x = runner.as_recorded(learner.ask(size))  # so that a journal serves even if a refit picks other points
+        y = runner(x)[:, 0]
+        made.append((x, y))
+        learner.tell(x[~y.isnan()], y[~y.isnan()])
+        learner._lost = torch.cat([learner._lost, x[y.isnan()]])
+
+    with keeping(so_far), Runner(model, inputs.names, noise, outputs=1) as runner:
+        result = _learned(learner, budget - importance, run)
+        x, y = so_far()
+        result = accounted(result, failure, x, y.isnan(), runner, generator)
+        if importance:
+            x, ratios = guided(result.details.emulator, failure, importance, generator)
+            made.append((x, y := runner(x)[:, 0]))
+            failed = failure.occurs(y)
+            result = with_invalid(
+                confirmed(result, failed | y.isnan(), ratios), confirmed(result, failed, ratios), runner
+            )
+    return replace(result, runs=learner._as_runs(*so_far()))

@@ -1,0 +1,45 @@
+"""What can be done with a config."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Any
+
+from torchrel.arguments import checked
+from torchrel.config import reading
+from torchrel.config.study import Study
+from torchrel.config.sweeps import Sweep, run_sweep
+from torchrel.progress import shown
+from torchrel.result import Result
+
+
+def is_sweep(config: Mapping[str, Any]) -> bool:
+    return "repeats" in config or "sweep" in config
+
+
+def executed(config: dict[str, Any], home: Path, out: Path | None, progress: bool) -> Result | Sweep:
+    if not is_sweep(config):
+        return Study.of(config, home, out).run(progress)
+    with shown() if progress else nullcontext():
+        return run_sweep(config, home, out)
+
+
+@checked
+def run(
+    config: Path | Mapping[str, Any],
+    overrides: Sequence[str] = (),
+    *,
+    out: Path | None = None,
+    progress: bool = False,
+) -> Result | Sweep:
+    """Run the study that a YAML file or a dictionary describes; with ``repeats`` or ``sweep``, all of them.
+
+    Args:
+        overrides: Changes such as ``"method.n=500"``.
+        out: A run folder to write. The same study with the same folder reuses its simulator runs.
+        progress: Whether to show progress bars.
+
+    >>> run({"problem": "x_sin_x", "method": {"name": "mcs", "n": 1000}, "seed": 0}).n_evaluations
+    1000
+    """
+    return executed(*reading.read(config, overrides), out, progress)

@@ -1,0 +1,100 @@
+"""The journal of simulator runs: a header line, then one JSON line for each attempt, appended as it ends."""
+
+import json
+import math
+import os
+from collections.abc import Iterable, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import NamedTuple
+
+from torchrel.errors import InputError, located
+from torchrel.files import exclusive, require_format, write_atomically
+from torchrel.simulators.tasks import Outcome
+
+FORMAT = 1
+
+
+class Record(NamedTuple):
+    """An attempt at a run. ``attempts`` counts it and the earlier ones."""
+
+    run: int
+    x: list[float]
+    outcome: Outcome
+    seed: int | None = None
+    attempts: int = 1
+
+    def line(self) -> str:
+        """Strict JSON has no NaN or infinity, so those are written as text."""
+        y = [value if math.isfinite(value) else str(value) for value in self.outcome.y]
+        fields = {"run": self.run, "x": self.x, "y": y, "seed": self.seed, "error": self.outcome.error}
+        return json.dumps({key: value for key, value in fields.items() if value is not None}) + "\n"
+
+
+def write_journal(path: Path, names: Sequence[str], records: Iterable[Record]) -> None:
+    write_atomically(path, json.dumps({"format": FORMAT, "inputs": names}) + "\n" + "".join(map(Record.line, records)))
+
+
+def _parsed(line: bytes, position: int) -> Record:
+    fields = json.loads(line)
+    outcome = Outcome.of(tuple(map(float, fields["y"])))
+    outcome = outcome._replace(error=fields.get("error", outcome.error))
+    return Record(int(fields.get("run", position)), list(map(float, fields["x"])), outcome, fields.get("seed"))
+
+
+def read_journal(path: Path) -> tuple[list[str], dict[int, Record], int]:
+    """The inputs' names, the last attempt at each run, and the length of the file without any torn last record."""
+    with located(str(path)):
+        try:
+            data = path.read_bytes()
+        except OSError as error:
+            raise InputError(f"cannot read the journal ({error.strerror}); check the path") from None
+        whole = data.rfind(b"\n") + 1
+        header, *lines = data[:whole].splitlines() or [b""]
+        try:
+            fields = json.loads(header)
+            found, names = fields["format"], list(fields["inputs"])
+        except (ValueError, KeyError, TypeError):
+            raise InputError("this is not a torchrel journal; choose another file") from None
+        require_format(found, FORMAT)
+        records: dict[int, Record] = {}
+        for position, line in enumerate(lines):
+            try:
+                record = _parsed(line, position)
+            except (ValueError, KeyError, TypeError, AttributeError):
+                if line.strip():
+                    raise InputError(f"line {position + 2} is damaged; delete it, and its run is made again") from None
+                continue
+            before = records.get(record.run)
+            is_retry = before is not None and before.x == record.x
+            records[record.run] = record._replace(attempts=before.attempts + 1) if before and is_retry else record
+    return names, records, whole
+
+
+class Journal:
+    """A journal that this process alone may append to, until ``stack`` closes."""
+
+    def __init__(self, path: Path, names: Sequence[str], stack: ExitStack) -> None:
+        stack.enter_context(exclusive(path.with_name(f".{path.name}.lock"), str(path)))
+        if not path.exists() or not path.stat().st_size:
+            write_journal(path, names, ())
+        self.path = path
+        found, self.records, self._length = read_journal(path)
+        if found != list(names):
+            raise InputError(f"{path} holds runs of the inputs {', '.join(found)}; choose another journal")
+
+    def append(self, records: Iterable[Record]) -> None:
+        """The records are on the disk when this returns. They go over any torn one."""
+        data = "".join(map(Record.line, records)).encode()
+        try:
+            with self.path.open("r+b") as file:
+                file.truncate(self._length)
+                file.seek(self._length)
+                file.write(data)
+                file.flush()
+                os.fsync(file.fileno())
+        except OSError as error:
+            raise InputError(
+                f"cannot write {self.path} ({error.strerror}); make room, and run again to go on"
+            ) from None
+        self._length += len(data)

@@ -1,0 +1,76 @@
+"""From columns of text to numbers. Points and commas are read by the evidence of the cells, never by a guess."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Literal
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from torchrel.errors import InputError
+
+Decimal = Literal[".", ","]
+_MARKS: tuple[Decimal, ...] = (".", ",")
+_GAPS = " '’\u00a0\u202f\u2009"  # what else may stand between thousands
+
+
+def _pattern(decimal: Decimal) -> str:
+    point, group = rf"\{decimal}", rf"[\{',' if decimal == '.' else '.'}{_GAPS}]"
+    whole = rf"(\d+|[1-9]\d{{0,2}}({group}\d{{3}})+|[1-9]\d?({group}\d\d)+{group}\d{{3}})"
+    return rf"^[-+]?({whole}({point}\d*)?|{point}\d+)([eEdDqQ][-+]?\d+|[-+]\d{{3}})?$"
+
+
+def _cleaned(cells: pa.Array) -> pa.Array:
+    return pc.replace_substring(pc.utf8_trim(cells, " \t\u00a0\u202f\u200b\"'="), "−", "-")
+
+
+def looks_numeric(cells: list[str]) -> list[bool]:
+    cleaned = _cleaned(pa.array(cells, pa.string()))
+    return pc.match_substring_regex(cleaned, "|".join(map(_pattern, _MARKS))).to_pylist()
+
+
+def _values(cells: pa.Array, valid: np.ndarray, decimal: Decimal) -> np.ndarray:
+    text = pc.if_else(valid, cells, "nan")
+    if decimal == ",":
+        text = pc.replace_substring(pc.replace_substring(text, ".", ""), ",", ".")
+    with suppress(pa.ArrowInvalid):
+        return pc.cast(text, pa.float64()).to_numpy()
+    for old, new in ((f"[,{_GAPS}]", ""), ("[dDqQ]", "e"), (r"([\d.])([-+]\d)", r"\1e\2"), (r"^\+", "")):
+        text = pc.replace_substring_regex(text, old, new)
+    return pc.cast(text, pa.float64()).to_numpy()
+
+
+def parsed(columns: Mapping[str, pa.Array], decimal: Decimal | None, *, is_continental: bool) -> dict[str, np.ndarray]:
+    """The columns as float64, with NaN for a cell that is no number.
+
+    Args:
+        is_continental: Whether the file has the semicolons of places where 1.234 may mean a thousand and more.
+    """
+    if decimal == "." or not (decimal or is_continental):
+        with suppress(pa.ArrowInvalid):
+            return {name: pc.cast(pc.ascii_trim_whitespace(c), pa.float64()).to_numpy() for name, c in columns.items()}
+    cells = {name: _cleaned(column) for name, column in columns.items()}
+    valid = {
+        mark: {name: pc.match_substring_regex(c, _pattern(mark)).to_numpy(False) for name, c in cells.items()}
+        for mark in ([decimal] if decimal else _MARKS)
+    }
+    if decimal:
+        return {name: _values(cells[name], valid[decimal][name], decimal) for name in cells}
+    # Cells that only one reading allows, such as 1,5 or 0.125, speak for it: first in their column, then in all.
+    votes = {name: int(valid["."][name].sum()) - int(valid[","][name].sum()) for name in cells}
+    sides = {vote > 0 for vote in votes.values() if vote}
+    found = {}
+    for name, column in cells.items():
+        is_point = votes[name] > 0 if votes[name] else sides != {False}
+        if not votes[name] and len(sides) != 1:
+            doubtful = column.filter(valid["."][name]).filter(
+                pc.match_substring_regex(column.filter(valid["."][name]), "[,.]" if is_continental or sides else ",")
+            )
+            if len(doubtful):
+                raise InputError(
+                    f"column {name!r} holds {doubtful[0].as_py()!r}, whose mark may separate decimals or thousands; "
+                    "set decimal to '.' or ','"
+                )
+        found[name] = _values(column, valid[mark := _MARKS[not is_point]][name], mark)
+    return found
