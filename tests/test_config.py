@@ -184,3 +184,38 @@ def test_the_command_starts_without_torch_and_the_library_changes_no_global_stat
         "assert torch.distributions.Distribution._validate_args and SPCE"
     )
     assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        STUDY.encode("utf-8-sig"),
+        STUDY.encode("utf-16"),
+        STUDY.replace("\n", "\r\n").encode(),
+        ("# Résistance" + STUDY).encode("cp1252"),
+        STUDY.replace("method: {name: mcs, n: 1e5}", "Method: {Name: MCS, N: 100_000}").encode(),
+    ],
+    ids=["bom", "utf-16", "crlf", "code page", "letter case"],
+)
+def test_forms_of_one_config(home, content):
+    (home / "other.yaml").write_bytes(content)
+    assert tr.run("other.yaml") == tr.run("study.yaml")
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (STUDY + "seed: 1", "'seed' is repeated on line 13"),
+        (STUDY + "Seed: 1", "another letter case"),
+        ("a0: &a0 [1, 1]\n" + "".join(f"a{k + 1}: &a{k + 1} [*a{k}, *a{k}]\n" for k in range(40)), "aliases included"),
+        ("a: &a [*a]", "aliases included"),
+        ("a: " + "[" * 60 + "]" * 60, "50 levels"),
+        ("#" * 10_000_001, "10,000,000 bytes"),
+        ("a: !!python/name:os.getcwd", "not valid YAML"),
+    ],
+    ids=["twice", "case", "aliases", "cycle", "depth", "size", "tag"],
+)
+def test_repeated_keys_and_limits(home, content, message):
+    (home / "other.yaml").write_text(content)
+    with pytest.raises(tr.InputError, match=message):
+        tr.run("other.yaml")

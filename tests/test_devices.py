@@ -53,6 +53,13 @@ STUDIES = {
             "emulator": {"name": "glam", "procedure": "replicated_likelihood"},
         }
     },
+    "active": MIXED | {"method": {"name": "active", "emulator": "glam", "budget": 90, "importance": 50}},
+    "reduction": MIXED | {"method": {"name": "active", "budget": 30, "score": "reduction"}},
+    "al_spce": {"problem": "x_sin_x", "seed": 0, "method": {"name": "active", "budget": 25, "preset": "al_spce"}},
+    "bayesian": MIXED | {"method": {"n": 30, "emulator": {"name": "bayesian_spce", "samples": 10, "warmup": 2}}},
+    "invalid_runs": MIXED
+    | {"model": MIXED["model"] | {"formula": "sqrt(a - 2) + z", "on_error": "bounds"}, "failure": {"above": 4}}
+    | {"method": {"n": 60, "emulator": "glam"}},
     "trajectories": MIXED | {"method": {"name": "mcs", "n": 100, "trajectories": 20}},
     "sir": {"problem": "sir", "seed": 0, "failure": {"above": 500}, "method": {"name": "mcs", "n": 300}},
 }

@@ -93,7 +93,7 @@ def test_no_failure_gives_an_upper_bound_and_says_so(method, problem):
 
 @every
 def test_nan_is_an_error_that_names_the_point(method):
-    with pytest.raises(tr.SimulatorError, match=r"nan at x=\d") as caught:
+    with pytest.raises(tr.SimulatorError, match=r"at x=\d.* returned nan") as caught:
         method(standard("sqrt(2 - x) + 1"), keep_runs=True, seed=0)
     x, y = caught.value.runs
     assert (x[y.isnan().flatten()] > 2).all()

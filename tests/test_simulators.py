@@ -49,6 +49,7 @@ def test_an_undefined_value_never_turns_into_a_number(text):
         ("np.sin(a)", "cannot hold"),
         ("'a'", "cannot hold"),
         ("+".join(["a"] * 400), "nests more than"),
+        pytest.param("a" + " " * 100_000, "longer than", id="long"),
     ],
 )
 def test_bad_formulas(text, message):
@@ -63,6 +64,20 @@ def test_any_text_is_a_formula_or_a_clear_error(text):
     except tr.InputError:
         return
     assert formula(tensor([[2, 3]])).shape == (1,)
+
+
+def combined(parts):
+    return st.builds(
+        str.format,
+        st.sampled_from(["({} + {})", "{} - {}", "{} * -{}", "max({}, {})", "abs({}) / (1 + ({})**2)"]),
+        parts,
+        parts,
+    )
+
+
+@given(st.recursive(st.sampled_from(["a", "b", "2", "0.5", "(a < b)"]), combined, max_leaves=12))
+def test_any_formula_agrees_with_python(text):
+    assert tr.Formula(text, AB)(tensor([[-1.5, 3]])).item() == pytest.approx(+eval(text, {"a": -1.5, "b": 3.0}))
 
 
 def on_tensors(x, generator):
@@ -99,9 +114,9 @@ def test_a_function_that_changes_its_argument_does_not_change_the_runs():
 @pytest.mark.parametrize(
     ("model", "message", "kept"),
     [
-        (lambda x: (0.5 - x[:, 0]).sqrt(), r"returned nan at x=0\.[5-9].*\(25 of 50", 50),
+        (lambda x: (0.5 - x[:, 0]).sqrt(), r"at x=0\.[5-9]\d* returned nan\n25 of 50", 50),
         (lambda x: x.expand(-1, 2), r"shape \(50, 2\)", 50),
-        (tr.Simulator(lambda x: math.sqrt(x[0] - 2), takes="point"), r"ValueError at \[0\.", 0),
+        (tr.Simulator(lambda x: math.sqrt(x[0] - 2), takes="point"), r"at x=0\.\d* raised ValueError", 1),
     ],
 )
 def test_a_failed_run_stops_the_study_and_keeps_the_others(model, message, kept):

@@ -98,7 +98,7 @@ def journal(path):
 
 def test_a_run_folder_holds_the_study_and_no_run_is_paid_twice(tmp_path):
     result = tr.run(STUDY, out=tmp_path)
-    assert sorted(path.name for path in tmp_path.iterdir()) == [
+    assert sorted(path.name for path in tmp_path.glob("[!.]*")) == [
         "config.yaml",
         "journal.jsonl",
         "model.safetensors",
@@ -144,14 +144,16 @@ def test_a_changed_table_is_another_study(tmp_path):
         tr.run(study, out=tmp_path / "run")
 
 
-@pytest.mark.parametrize(("fault", "kept"), [(lambda: math.nan, 40), (lambda: 1 / 0, 10)])
-def test_runs_before_a_failure_stay_on_disk(tmp_path, fault, kept):
+@pytest.mark.parametrize(("fault", "cause"), [(lambda: math.nan, "nan"), (lambda: 1 / 0, "ZeroDivisionError")])
+def test_a_failed_run_is_recorded_and_alone_made_again(tmp_path, fault, cause):
     BROKEN["value"] = fault
-    with pytest.raises(tr.SimulatorError):
+    with pytest.raises(tr.SimulatorError, match="run again to go on"):
         tr.run(STUDY, out=tmp_path)
-    assert len(journal(tmp_path / "journal.jsonl")) == kept
+    last = journal(tmp_path / "journal.jsonl")[-1]
+    assert (last["run"], last["x"]) == (10, CALLS[-1:])
+    assert cause in last["error"]
     assert tr.run(STUDY, out=tmp_path).n_evaluations == 40
-    assert len(journal(tmp_path / "journal.failed-1.jsonl")) == kept
+    assert len(CALLS) == 41
 
 
 @pytest.mark.parametrize("folder", sorted((Path(__file__).parent / "stored").iterdir()), ids=lambda path: path.name)

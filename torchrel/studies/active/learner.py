@@ -68,8 +68,7 @@ class ActiveLearner:
     >>> for _ in range(3):
     ...     x = learner.ask(20)
     ...     learner.tell(x, x[:, 0] + 0.3 * torch.randn(20, generator=noise))
-    >>> low, high = learner.result().ci
-    >>> low < 2.03e-3 < high
+    >>> 1e-3 < learner.result().pf < 4e-3  # exactly 2.03e-3
     True
     """
 

@@ -1,0 +1,69 @@
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+from toys import UNIT
+
+import torchrel as tr
+from torchrel.emulators.polynomial import samplers
+from torchrel.studies.recalibration import recalibrated
+
+PLAIN = {"max_degree": 1, "latent": "normal", "transform": "identity", "coordinates": "physical"}
+RNG = np.random.default_rng(0)
+X = RNG.random(80)
+Y = 1 + 2 * X + 0.3 * RNG.standard_normal(80)
+
+
+@pytest.mark.parametrize("inference", ["nuts", "vi"])
+def test_the_posterior_of_the_mean_is_that_of_least_squares(inference, tmp_path):
+    state = torch.get_rng_state()
+    emulator = tr.BayesianSPCE(UNIT, inference=inference, samples=200, warmup=40, **PLAIN).fit(X, Y)
+    assert torch.equal(state, torch.get_rng_state())
+    assert emulator.converged, emulator.diagnostics
+    fit, means = stats.linregress(X, Y), emulator.draw(400, seed=0)([[0.0]]).mean
+    assert means.mean().item() == pytest.approx(fit.intercept, abs=0.5 * fit.intercept_stderr)
+    assert means.std().item() == pytest.approx(fit.intercept_stderr, rel=0.3)
+    tr.save(emulator, tmp_path / "model")
+    loaded = tr.load(tmp_path / "model")
+    assert loaded.diagnostics == emulator.diagnostics
+    assert torch.equal(loaded.draw(400, seed=0)([[0.0]]).mean, means)
+
+
+def test_too_short_a_chain_has_not_converged_in_a_study():
+    model = tr.Formula("1 + 2 * x + z", UNIT, tr.Inputs({"z": tr.Normal(mean=0, std=0.3)}))
+    emulator = tr.BayesianSPCE(UNIT, samples=10, warmup=10, **PLAIN)
+    result = tr.active(tr.Problem(UNIT, model, above=3), emulator, budget=30, batch_size=10, seed=0)
+    assert not result.converged
+    assert "effective sample size" in result.warnings[0]
+    assert result.details.choices["effective_size"] == emulator.diagnostics.effective_size < 100
+
+
+def test_the_potential_has_its_own_gradient(monkeypatch):
+    class Checked(Exception):
+        pass
+
+    def check(_, potential, dim, *rest):
+        with torch.enable_grad():
+            assert torch.autograd.gradcheck(potential, torch.linspace(-1, 1, dim).double().requires_grad_(), rtol=1e-3)
+        raise Checked
+
+    monkeypatch.setattr(samplers, "chains", check)
+    with pytest.raises(Checked):
+        tr.BayesianSPCE(UNIT).fit(X, Y + X * RNG.exponential(size=80))
+
+
+def test_diagnostics_see_chains_that_disagree_or_crawl():
+    draws = torch.randn(2, 500, 3, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    r_hat, size = samplers.mixing(draws)
+    assert r_hat < 1.01
+    assert size > 700
+    assert samplers.mixing(draws + torch.tensor([0, 1])[:, None, None])[0] > 1.1
+    assert samplers.mixing(draws.cumsum(1))[1] < 50
+
+
+@pytest.mark.parametrize("shift", [0, -1])
+def test_draws_follow_held_out_runs_that_miss_near_failure(shift):
+    scores = torch.tensor(stats.norm.ppf((np.arange(200) * 0.618034 + 0.3) % 1)) + shift
+    at_runs, s = torch.linspace(0.5, 0.05, 200).double(), torch.full((400, 1), 0.5).double()
+    bent = recalibrated(s, s[0], at_runs, scores, 0.5, torch.Generator().manual_seed(0))
+    assert bent.median().item() == pytest.approx(stats.norm.cdf(-shift), abs=0.02)
