@@ -4,6 +4,7 @@ from torchrel.config.running import run
 from torchrel.config.study import benchmark
 from torchrel.distributions.generalized_lambda import GeneralizedLambda
 from torchrel.emulators.base import Emulator
+from torchrel.emulators.gp import GP
 from torchrel.emulators.polynomial.bayesian import BayesianSPCE
 from torchrel.emulators.polynomial.glam import GLaM
 from torchrel.emulators.polynomial.spce import SPCE
@@ -44,9 +45,16 @@ from torchrel.studies.active.study import active
 from torchrel.studies.emulate import emulate
 from torchrel.studies.exceedance import exceedance_curve, failure_level
 from torchrel.studies.probability import failure_probability
+from torchrel.studies.surrogate.akmcs import akmcs
+from torchrel.studies.surrogate.denoise import denoise
+from torchrel.studies.surrogate.sser import sser
 from torchrel.studies.windows import moving_window
+from torchrel.surrogates.kriging import Kriging, PCKriging
+from torchrel.surrogates.pce import PCE
 
 __all__ = [
+    "GP",
+    "PCE",
     "SPCE",
     "ActiveLearner",
     "BayesianSPCE",
@@ -68,10 +76,12 @@ __all__ = [
     "GumbelMin",
     "InputError",
     "Inputs",
+    "Kriging",
     "Laplace",
     "Logistic",
     "Lognormal",
     "Normal",
+    "PCKriging",
     "Problem",
     "Rayleigh",
     "Result",
@@ -86,7 +96,9 @@ __all__ = [
     "Uniform",
     "Weibull",
     "active",
+    "akmcs",
     "benchmark",
+    "denoise",
     "emulate",
     "exceedance_curve",
     "failure_level",
@@ -99,5 +111,6 @@ __all__ = [
     "run",
     "save",
     "sorm",
+    "sser",
     "subset",
 ]

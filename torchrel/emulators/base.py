@@ -16,10 +16,11 @@ from torchrel.distributions.response import Response, Stacked
 from torchrel.distributions.warp import Warp
 from torchrel.emulators import runs
 from torchrel.emulators.calibration import Calibration
-from torchrel.emulators.frame import Frame, Resizable, blank
+from torchrel.emulators.frame import Frame
 from torchrel.errors import InputError
 from torchrel.inputs.joint import Inputs
 from torchrel.problem import Failure
+from torchrel.state import Resizable, blank
 
 Models = Callable[[Any], Law]
 Learn = Callable[[Tensor, Tensor, runs.Span, torch.Generator], tuple[Tensor, bool]]

@@ -40,9 +40,7 @@ def require_complete(inputs: Inputs, x: Tensor, y: Tensor) -> None:
         require_finite(column, f"input {name!r}")
 
 
-def require_learnable(inputs: Inputs, x: Tensor, y: Tensor) -> None:
-    require_enough(len(y), inputs)
-    require_complete(inputs, x, y)
+def require_varied(inputs: Inputs, x: Tensor) -> None:
     for name, column in zip(inputs, x.T, strict=True):
         low, high, law = float(column.min()), float(column.max()), inputs[name]
         if low == high and law.support[0] < law.support[1]:
@@ -52,6 +50,12 @@ def require_learnable(inputs: Inputs, x: Tensor, y: Tensor) -> None:
             )
         if low == high and isinstance(law, Constant) and not math.isclose(low, law.support[0], rel_tol=1e-6):
             raise InputError(f"input {name!r} is {low:g} in every run but declared as {law.support[0]:g}; match them")
+
+
+def require_learnable(inputs: Inputs, x: Tensor, y: Tensor) -> None:
+    require_enough(len(y), inputs)
+    require_complete(inputs, x, y)
+    require_varied(inputs, x)
     distinct = len(y.unique())
     if distinct == 1 or y.std() <= 1e-14 * y.abs().max():
         raise InputError(f"the response is {float(y[0]):g} in every run; check the output, or widen the inputs")

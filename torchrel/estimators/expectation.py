@@ -47,7 +47,7 @@ class Integral:
 
 
 @roughly()
-def _adapt(law_at: Callable[[Tensor], Law], dim: int, failure: Failure, generator: torch.Generator) -> Mixture:
+def adapted(law_at: Callable[[Tensor], Law], dim: int, failure: Failure, generator: torch.Generator) -> Mixture:
     """Fit a mixture to s·φ. While too few points see failure, aim at a milder threshold."""
     mixture, arrivals = Mixture.wide(dim, generator.device), 0
     n = 1024 * 2 ** min(3, (dim // 4).bit_length())
@@ -82,7 +82,7 @@ def weighted_points(
     law_at: Callable[[Tensor], Law], dim: int, failure: Failure, n: int, generator: torch.Generator
 ) -> Integral:
     """At least ``n`` points that are dense near failure. Their weights give an unbiased mean of any function."""
-    u, ratio = _adapt(law_at, dim, failure, generator).sample(max(512, 1 << (n - 1).bit_length()), generator)
+    u, ratio = adapted(law_at, dim, failure, generator).sample(max(512, 1 << (n - 1).bit_length()), generator)
     return Integral(u, ratio / len(u), _tails(law_at, u, failure).nan_to_num(0.5), math.nan)
 
 
@@ -91,7 +91,7 @@ def expectation(
     law_at: Callable[[Tensor], Law], dim: int, failure: Failure, generator: torch.Generator, target_cov: float
 ) -> Integral:
     """Integrate the failing tail of ``law_at(u)`` over standard normal u, to a numerical CoV or a cap on points."""
-    mixture, n = _adapt(law_at, dim, failure, generator), 512
+    mixture, n = adapted(law_at, dim, failure, generator), 512
     while True:
         u, ratio = mixture.sample(n, generator, _REPLICATES)
         s = _tails(law_at, u, failure)

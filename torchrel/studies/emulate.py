@@ -1,6 +1,8 @@
 """The main study: runs, an emulator fitted to them, and Pf."""
 
 from dataclasses import replace
+from functools import partial
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -20,15 +22,18 @@ from torchrel.simulators.runner import Runner
 from torchrel.simulators.table import Table
 from torchrel.studies.exceedance import Thresholds, exceedance_curve, failure_level
 from torchrel.studies.invalid import accounted, with_skipped
-from torchrel.studies.probability import result_at
+from torchrel.studies.probability import importance_points, result_at
+from torchrel.surrogates.base import Surrogate
+
+M = TypeVar("M", bound=Emulator | Surrogate)
 
 
-def placed(emulator: Emulator | None, inputs: Inputs, device: Device) -> Emulator:
-    """The emulator of a study, by default an SPCE, on the study's device."""
-    emulator = SPCE(inputs) if emulator is None else emulator
-    if emulator.inputs is not inputs and repr(emulator.inputs.spec()) != repr(inputs.spec()):
-        raise InputError("the emulator was built for other inputs than the problem's; build it with problem.inputs")
-    return emulator.to(emulator.device if device is None else resolve_device(device))
+def placed(model: M, inputs: Inputs, device: Device) -> M:
+    """The emulator or surrogate of a study, on the study's device."""
+    if model.inputs is not inputs and repr(model.inputs.spec()) != repr(inputs.spec()):
+        raise InputError(f"the {type(model).__name__} was built for other inputs; build it with problem.inputs")
+    model.to(model.device if device is None else resolve_device(device))
+    return model
 
 
 def table_rows(problem: Problem, table: Table, n: int | None, generator: torch.Generator) -> tuple[Tensor, Tensor]:
@@ -76,7 +81,7 @@ def emulate(
     True
     """
     inputs, model, failure = problem.inputs, problem.model, problem.failure
-    emulator = placed(emulator, inputs, device)
+    emulator = placed(SPCE(inputs) if emulator is None else emulator, inputs, device)
     generator = streams.generator(seed, emulator.device)
     if isinstance(model, Simulator):
         if n is None:
@@ -102,4 +107,5 @@ def emulate(
         result = replace(result, details=replace(result.details, curve=curve, level=level))
         if isinstance(model, Table):
             return with_skipped(result, model)
-        return accounted(result, failure, x, ~is_good, runner, generator)
+        near = partial(importance_points, emulator, emulator._continuous(failure), generator=generator)
+        return accounted(result, inputs, near, x, ~is_good, runner, generator)

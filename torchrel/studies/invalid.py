@@ -4,17 +4,18 @@ Each run speaks for the inputs that are nearer to it than to any other. Where th
 count as failing or as safe; elsewhere the emulator's s(x) holds.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
 from scipy import stats
 from torch import Tensor
 
-from torchrel.problem import Failure
+from torchrel.estimators.expectation import Integral
+from torchrel.inputs.joint import Inputs
 from torchrel.result import Result, with_invalid
 from torchrel.simulators.runner import Runner
 from torchrel.simulators.table import Table
-from torchrel.studies.probability import importance_points
 
 _POINTS = 2**14
 
@@ -37,14 +38,23 @@ def _range(masses: Tensor, confidence: float) -> tuple[float, float]:
 
 @torch.no_grad()
 def accounted(
-    result: Result, failure: Failure, x: Tensor, is_lost: Tensor, runner: Runner, generator: torch.Generator
+    result: Result,
+    inputs: Inputs,
+    near_failure: Callable[[int], Integral],
+    x: Tensor,
+    is_lost: Tensor,
+    runner: Runner,
+    generator: torch.Generator,
 ) -> Result:
-    """The result of a fit to the good runs, turned into that of all the runs ``x``."""
+    """The result of a fit to the good runs, turned into that of all the runs ``x``.
+
+    Args:
+        near_failure: Gives about that many weighted inputs, with the fit's s at each.
+    """
     if not is_lost.any():
         return result
     assert result.ci is not None and result.confidence is not None
-    emulator, (low, high), pf = result.details.emulator, result.ci, result.pf
-    inputs, near = emulator.inputs, importance_points(emulator, emulator._continuous(failure), _POINTS, generator)
+    (low, high), pf, near = result.ci, result.pf, near_failure(_POINTS)
     plain, runs = inputs.sample(4 * _POINTS, design="sobol", seed=generator), inputs._places(x)
     shares = (near.weights * near.s / near.value).nan_to_num(0)
     of_pf = _cells(runs, inputs._places(near.points), shares)[is_lost]

@@ -41,15 +41,31 @@ def _values(cells: pa.Array, valid: np.ndarray, decimal: Decimal) -> np.ndarray:
     return pc.cast(text, pa.float64()).to_numpy()
 
 
+def _is_shown(columns: Mapping[str, pa.Array], mark: Decimal) -> bool:
+    """Whether one of the first cells can be read with this decimal mark alone."""
+    head = _cleaned(pa.concat_arrays([column[:1000] for column in columns.values()]))
+    own, other = (pc.match_substring_regex(head, _pattern(m)) for m in sorted(_MARKS, key=lambda m: m != mark))
+    return bool(pc.any(pc.and_not(own, other)).as_py())
+
+
+def _plain(cells: pa.Array, decimal: Decimal) -> np.ndarray:
+    """The quick way, which raises for anything but bare numbers with that mark."""
+    if decimal == ",":
+        cells = pc.replace_substring(pc.replace_substring(cells, ".", "?"), ",", ".")
+    return pc.cast(pc.ascii_trim_whitespace(cells), pa.float64()).to_numpy()
+
+
 def parsed(columns: Mapping[str, pa.Array], decimal: Decimal | None, *, is_continental: bool) -> dict[str, np.ndarray]:
     """The columns as float64, with NaN for a cell that is no number.
 
     Args:
         is_continental: Whether the file has the semicolons of places where 1.234 may mean a thousand and more.
     """
-    if decimal == "." or not (decimal or is_continental):
+    for mark in [decimal] if decimal else _MARKS:
+        is_settled = decimal or (mark == "." and not is_continental) or _is_shown(columns, mark)
         with suppress(pa.ArrowInvalid):
-            return {name: pc.cast(pc.ascii_trim_whitespace(c), pa.float64()).to_numpy() for name, c in columns.items()}
+            if is_settled:
+                return {name: _plain(column, mark) for name, column in columns.items()}
     cells = {name: _cleaned(column) for name, column in columns.items()}
     valid = {
         mark: {name: pc.match_substring_regex(c, _pattern(mark)).to_numpy(False) for name, c in cells.items()}

@@ -7,11 +7,11 @@ from torch import Tensor, nn
 
 from torchrel import streams
 from torchrel.chaos.polynomials import products, univariate
-from torchrel.emulators.frame import Resizable, blank
 from torchrel.emulators.polynomial.family import Term
 from torchrel.emulators.polynomial.likelihood import by_slot, slots_of
 from torchrel.emulators.polynomial.screening import TRANSFORMS
 from torchrel.emulators.polynomial.search import View
+from torchrel.state import Resizable, blank
 
 
 class Expansion(Resizable):

@@ -34,13 +34,17 @@ def scouts(inputs: Inputs, n: int, made: Tensor, pf: float, generator: torch.Gen
     u = streams.normal((count, dim), generator)
     radii = math.sqrt(index**2 + dim - 1) * streams.uniform((count, 1), generator) ** (1 / (dim + 1))
     x = restrained(inputs, inputs.from_normal(u * radii / u.norm(dim=1, keepdim=True)), made)
-    u = inputs._places(x)
-    gaps = torch.stack([torch.cdist(u, part).amin(1) for part in inputs._places(made).split(4096)]).amin(0)
-    picked = []
-    for _ in range(n):
-        picked.append(gaps.argmax())
-        gaps = torch.minimum(gaps, (u - u[picked[-1]]).norm(dim=1))
-    return x[torch.stack(picked)] if picked else x[:0]
+    return x[in_gaps(inputs._places(x), inputs._places(made), n)]
+
+
+def in_gaps(u: Tensor, made: Tensor, n: int, favour: Tensor | float = 1.0) -> Tensor:
+    """The indices of ``n`` points, each the farthest from those made and those before it, times ``favour``."""
+    gaps = torch.stack([torch.cdist(u, part).amin(1) for part in made.split(4096)]).amin(0)
+    picked = torch.zeros(n, dtype=torch.long, device=u.device)
+    for k in range(n):
+        picked[k] = (gaps * favour).argmax()
+        gaps = torch.minimum(gaps, (u - u[picked[k]]).norm(dim=1))
+    return picked
 
 
 def share(made: int) -> float:

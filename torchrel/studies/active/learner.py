@@ -93,7 +93,7 @@ class ActiveLearner:
             raise InputError("every input is constant, so there are no runs to choose between; use emulate or mcs")
         if emulator is None and preset:
             emulator = SPCE(inputs, latent="normal", max_degree=4, q_norms=(1.0,), procedure="published")
-        self._emulator = placed(emulator, inputs, device)
+        self._emulator = placed(SPCE(inputs) if emulator is None else emulator, inputs, device)
         self._inputs, self._failure, self._preset = inputs, Failure.of(below, above), preset
         self._score: Score = score or ("variance" if preset else "doubt")
         self._first = n or max(runs.fewest(inputs), 10 * inputs.dim if preset else 5 * inputs.dim + 10)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -21,6 +22,7 @@ from torchrel.studies.active.pool import Pool
 from torchrel.studies.active.selection import Score
 from torchrel.studies.emulate import table_rows
 from torchrel.studies.invalid import accounted, with_skipped
+from torchrel.studies.probability import importance_points
 
 
 def _learned(learner: ActiveLearner, limit: int, run: Callable[[int], None]) -> Result:
@@ -116,9 +118,11 @@ def active(
     with keeping(so_far), Runner(model, inputs.names, noise, outputs=1) as runner:
         result = _learned(learner, budget - importance, run)
         x, y = so_far()
-        result = accounted(result, failure, x, y.isnan(), runner, generator)
+        fitted = result.details.emulator
+        near = partial(importance_points, fitted, fitted._continuous(failure), generator=generator)
+        result = accounted(result, inputs, near, x, y.isnan(), runner, generator)
         if importance:
-            x, ratios = guided(result.details.emulator, failure, importance, generator)
+            x, ratios = guided(fitted, failure, importance, generator)
             made.append((x, y := runner(x)[:, 0]))
             failed = failure.occurs(y)
             result = with_invalid(

@@ -1,0 +1,58 @@
+"""A set of multivariate polynomials, as a module."""
+
+from collections.abc import Sequence
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchrel.chaos.lars import SparseFit, adaptive_lars
+from torchrel.chaos.polynomials import basis, highest_degrees, recurrence, univariate
+from torchrel.chaos.truncation import Index, truncated
+from torchrel.state import Resizable, blank
+
+
+class Terms(Resizable):
+    """Calling it gives the basis matrix. Each input's polynomials are orthonormal on a sample of that input."""
+
+    recurrence: Tensor
+    indices: Tensor
+    _data_shaped = ("recurrence", "indices")
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.register_buffer("recurrence", blank(0))
+        self.register_buffer("indices", blank(0, dtype=torch.long))
+
+    @classmethod
+    def _on(cls, sample: Tensor, degree: int) -> Self:
+        terms = cls()
+        terms.recurrence = recurrence(sample.T, torch.full_like(sample[:, 0], 1 / len(sample)), max(degree, 1))
+        return terms
+
+    def _keeping(self, indices: Sequence[Index]) -> Self:
+        self.indices = self.recurrence.new_tensor(indices).long().reshape(-1, len(self.recurrence))
+        return self
+
+    @classmethod
+    def complete(cls, sample: Tensor, degree: int) -> Self:
+        """All terms up to a total degree; none for a negative one."""
+        terms = cls._on(sample, degree)
+        return terms._keeping((degree >= 0 and truncated(tuple(highest_degrees(terms.recurrence)), degree)) or ())
+
+    @classmethod
+    def sparse(
+        cls, sample: Tensor, z: Tensor, y: Tensor, degree: int, q_norms: Sequence[float] = (0.75, 1.0)
+    ) -> tuple[Self, SparseFit]:
+        """The terms that hybrid LARS chooses for the runs, and their least-squares fit."""
+        terms = cls._on(sample, degree)
+        caps = tuple(highest_degrees(terms.recurrence))
+        found = adaptive_lars(univariate(z, terms.recurrence), y, caps, range(1, degree + 1), q_norms)
+        return terms._keeping(found.terms), found.fit
+
+    @property
+    def choices(self) -> dict[str, int]:
+        return {"terms": len(self.indices), "degree": max(self.indices.sum(1).tolist(), default=0)}
+
+    def forward(self, z: Tensor) -> Tensor:
+        return basis(z, self.recurrence, self.indices) if len(self.indices) else z[:, :0]

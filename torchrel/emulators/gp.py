@@ -1,0 +1,129 @@
+"""A heteroscedastic Gaussian process."""
+
+from dataclasses import replace
+from typing import Annotated, Any
+
+import torch
+from pydantic import Field
+from torch import Tensor
+from torch.distributions import Normal
+
+from torchrel import gaussian
+from torchrel.arguments import checked
+from torchrel.chaos.terms import Terms
+from torchrel.distributions.response import Response
+from torchrel.emulators import runs
+from torchrel.emulators.base import Emulator, Models
+from torchrel.emulators.polynomial.screening import TRANSFORMS, Coordinates, Transform, proposals
+from torchrel.errors import InputError
+from torchrel.inputs.designs import shifted_sobol
+from torchrel.inputs.joint import Inputs
+from torchrel.processes.kernels import Kernel
+from torchrel.processes.process import Process
+from torchrel.processes.solving import Rows, grouped
+
+_LOG_VARIANCES = -30.0, 10.0
+
+
+def _law(mean: Tensor, log_variance: Tensor) -> Normal:
+    return Normal(mean, (log_variance.clamp(*_LOG_VARIANCES) / 2).exp(), validate_args=False)
+
+
+class GP(Emulator):
+    """A normal response, after a transform, whose mean and log variance are sparse Gaussian processes.
+
+    Replications are merged, so they cost no time, and their scatter measures the variance directly.
+
+    Args:
+        inducing: The points that carry each process. The default is 32 for each input, up to 160.
+        coordinates, transform: As for :class:`SPCE`.
+    """
+
+    _transform: Tensor
+    _data_shaped = (*Emulator._data_shaped, "_transform")
+
+    @checked
+    def __init__(
+        self,
+        inputs: Inputs,
+        *,
+        kernel: Kernel = "matern52",
+        inducing: Annotated[int, Field(ge=2, le=5000)] | None = None,
+        coordinates: Coordinates = "auto",
+        transform: Transform = "auto",
+    ) -> None:
+        super().__init__(inputs)
+        self.options: dict[str, Any] = {
+            "kernel": kernel,
+            "inducing": inducing,
+            "coordinates": coordinates,
+            "transform": transform,
+        }
+        self.location, self.spread = Process(kernel), Process(kernel)
+        self.requires_grad_()
+
+    def conditional(self, z: Tensor) -> Normal:
+        return _law(self.location(z), self.spread(z))
+
+    def _prepare(self, x: Tensor, y: Tensor) -> None:
+        self.fit(x, y)  # the weights mean nothing before the kernels are known
+
+    def _learn(self, x: Tensor, y: Tensor, span: runs.Span, generator: torch.Generator) -> tuple[Tensor, bool]:
+        options, order = self.options, torch.randperm(len(y), generator=generator, device=y.device)
+        if (distinct := len(x.unique(dim=0))) < self.inputs.dim + 3:
+            raise InputError(f"the runs lie at {distinct} points, too few for a GP; give {self.inputs.dim + 3} or more")
+        best = proposals(self.inputs, x[order], y[order], span, 5000, options["coordinates"], options["transform"], 8)[
+            0
+        ]
+        self.frame, self._transform = best.frame, y.new_tensor([TRANSFORMS.index(best.transform)])
+        z, t = self.frame(x), self.frame.warp(y)
+        rows, which = grouped(z, t)
+        counts, inducing = 1 / rows.scales, options["inducing"] or min(32 * max(self.inputs.dim, 1), 160)
+        scatter = torch.zeros_like(counts).index_add(0, which, (t - rows.y[which]).square())
+        # Inducing points beyond the runs let draws of the model show how little is known there.
+        wide = 1.5 * shifted_sobol(256, max(self.inputs.dim, 1), 1, generator)[0, :, : self.inputs.dim]
+        beyond = self.frame(self.inputs.from_normal(wide))
+        self.location, self.spread = (Process(options["kernel"]).to(y.device) for _ in range(2))
+        self.location.trend, self.spread.trend = Terms.complete(z, 1), Terms.complete(z, 0)
+
+        def fitted(process: Process, rows: Rows, turn: int) -> tuple[Tensor, Tensor]:
+            if turn in (0, 2):
+                process.search(rows, True, 2 * (not turn), inducing, generator)
+            process.condition(rows, inducing, beyond)
+            return process.moments(rows.z)
+
+        variance, level = torch.ones_like(counts), None
+        for turn in range(5):
+            weighted = replace(rows, scales=variance / counts, scatter=float((scatter / variance).sum()))
+            mean, doubt = fitted(self.location, weighted, turn)
+            noise = self.location.noise * variance
+            leverage = (doubt * counts / noise).clamp(max=0.95)
+            squares, freedom = scatter + counts * (rows.y - mean).square() + 1e-24, counts - leverage
+            if level is None:
+                level = (squares.sum() / freedom.sum()).log().expand_as(counts)
+            # Fisher scoring of the log variance, with steps cut so that one outlier cannot throw it.
+            working = level + (squares / freedom / level.exp() - 1).clamp(max=15)
+            before, (level, _) = level, fitted(self.spread, Rows(rows.z, working, 2 / freedom), turn)
+            variance = (level - level.mean()).clamp(-12, 12).exp()
+
+        own = (leverage / counts)[which]  # each run left out by the closed form
+        law = _law(t - (t - mean[which]) / (1 - own), level[which] - (1 - own).log())
+        scores = ((t - law.loc) / law.scale).clamp(-38, 38)
+        density = gaussian.log_pdf(scores) - law.scale.log() + self.frame.warp.log_slope(y)
+        self.requires_grad_()
+        return torch.stack([scores, density]), bool((level - before).abs().mean() < 0.1)
+
+    def _draw(self, n: int, generator: torch.Generator) -> Models:
+        first, second = (process.drawn_weights(n, generator) for process in (self.location, self.spread))
+
+        def models(x: Any) -> Response:
+            z = self.frame(self._points(x))
+            return Response(_law(self.location(z, first).T, self.spread(z, second).T), self.frame.warp)
+
+        return models
+
+    @property
+    def choices(self) -> dict[str, Any]:
+        self._require_fitted()
+        coordinates = dict(zip(self.inputs, self.frame.coordinates, strict=True))
+        return {"coordinates": coordinates, "transform": TRANSFORMS[int(self._transform)]}

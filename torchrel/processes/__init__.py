@@ -1,0 +1,1 @@
+"""Gaussian processes on standardised data: GPyTorch's kernels, exact and variational solves, and their fit."""

@@ -1,0 +1,1 @@
+"""Studies that learn a deterministic response: akmcs, denoise and sser."""

@@ -1,0 +1,100 @@
+"""From a surrogate's estimate and bounds to a result."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+from scipy.special import ndtri
+
+from torchrel.estimators.intervals import binomial_interval, widening
+from torchrel.estimators.limit_state import NO_FAILURE
+from torchrel.result import Result
+from torchrel.surrogates.base import Surrogate
+
+COPIES = 8  # independent estimates, whose scatter gives the sampling error
+
+
+@dataclass(frozen=True)
+class SurrogateDetails:
+    """Attributes:
+    surrogate: The fitted model, which any method accepts in place of the simulator. A system's is ``None``.
+    pf_lower, pf_upper: Pf if the surrogate errs to one side everywhere.
+    sampling_cov: The error of integrating the surrogate, relative to Pf.
+    n_initial: The runs of the first design, which come first in ``result.runs``.
+    """
+
+    surrogate: Surrogate | None = field(repr=False, compare=False)
+    choices: dict[str, Any]
+    pf_lower: float
+    pf_upper: float
+    sampling_cov: float
+    n_initial: int
+
+
+def reach(confidence: float) -> float:
+    return -float(ndtri((1 - confidence) / 2))
+
+
+def beta_gap(pf: float, lower: float, upper: float) -> float:
+    """The bounds' width in the reliability index, relative to that index or to 1, whichever is more."""
+    if not 0 < lower <= upper < 1:
+        return math.inf
+    return float((ndtri(upper) - ndtri(lower)) / max(abs(ndtri(pf)), 1))
+
+
+def verdict(
+    method: str,
+    pf: float,
+    ends: tuple[float, float],
+    details: SurrogateDetails,
+    confidence: float,
+    history: list[dict[str, float]],
+    n: int,
+    faults: list[str],
+    doubts: list[str],
+) -> Result:
+    """``ends`` allow for the surrogate's error. ``faults`` deny convergence, and ``doubts`` do not."""
+    z = reach(confidence)
+    sampling = z * widening(COPIES - 1, confidence) * details.sampling_cov
+    if 0 < pf < 1:
+        down = math.log(pf / ends[0]) if ends[0] else math.inf
+        down, up = math.hypot(down, sampling), math.hypot(math.log(ends[1] / pf), sampling)
+        ci, cov = (pf * math.exp(-down), min(pf * math.exp(up), 1.0)), (down + up) / 2 / z
+    else:
+        low, high = binomial_interval(pf * n, n, confidence)
+        ci, cov = (min(low, details.pf_lower), max(high, details.pf_upper)), math.inf
+        faults = [
+            f"{'No safe point found' if pf else NO_FAILURE}: the surrogate stays on one side of the threshold, which "
+            f"does not prove that the model does. The interval is what {n:,} random runs would allow. Check the "
+            "threshold and its side.",
+            *faults,
+        ]
+    return Result(
+        method=method,
+        pf=pf,
+        ci=ci,
+        confidence=confidence,
+        cov=cov,
+        n_evaluations=n,
+        converged=not faults,
+        warnings=(*faults, *doubts),
+        history=(*(step for step in history if step["n_evaluations"] < n), step(n, pf, *ci)),
+        details=details,
+    )
+
+
+def step(n: int, pf: float, lower: float, upper: float) -> dict[str, float]:
+    return {"n_evaluations": n, "pf": pf, "lower": lower, "upper": upper}
+
+
+def ending(is_settled: bool, has_both: bool, pf: float, n: int) -> list[str]:
+    """The faults of a study that chose its own runs."""
+    faults = []
+    if not is_settled:
+        faults.append(
+            f"Target missed: the budget ended after {n:,} runs, before the stopping rule and its check runs were met. "
+            "The interval may miss a failure region. Raise budget."
+        )
+    if not has_both and 0 < pf < 1:
+        faults.append("Extrapolation: all runs lie on one side of the threshold, so nothing confirms Pf. Raise budget.")
+    return faults

@@ -1,0 +1,116 @@
+"""The base class of all surrogates."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchrel import streams
+from torchrel.arguments import Natural, checked
+from torchrel.distributions.warp import Warp
+from torchrel.emulators import runs
+from torchrel.emulators.frame import Coordinate, Frame
+from torchrel.errors import InputError
+from torchrel.inputs.designs import shifted_sobol
+from torchrel.inputs.joint import Inputs
+from torchrel.state import Resizable, blank
+
+
+class Surrogate(Resizable):
+    """A module whose call maps points (n, d) to responses (n,), so that it serves as the model of any problem.
+
+    Attributes:
+        x, y: The runs of the last :meth:`fit`.
+    """
+
+    x: Tensor
+    y: Tensor
+    _data_shaped: tuple[str, ...] = ("x", "y")
+
+    def __init__(self, inputs: Inputs, **options: Any) -> None:
+        super().__init__()
+        self.inputs, self.options, self.frame = inputs, options, Frame(inputs)
+        for name in self._data_shaped:
+            self.register_buffer(name, blank(0))
+
+    @property
+    def device(self) -> torch.device:
+        return self.y.device
+
+    @property
+    def _fewest(self) -> int:
+        return 3
+
+    def _require_enough(self, n: int) -> None:
+        if n < self._fewest:
+            raise InputError(f"{n} runs are too few for this {type(self).__name__}; give at least {self._fewest}")
+
+    def _require_fitted(self) -> None:
+        if not len(self.y):
+            raise InputError(f"this {type(self).__name__} is not fitted; call fit(x, y) first")
+
+    @checked
+    def fit(self, x: Any, y: Any, *, seed: Natural | torch.Generator | None = 0) -> Self:
+        """Learn from runs: ``x`` of shape (n, d) or a data frame, and one ``y`` per row."""
+        x, y = runs.paired(self.inputs, x, y, None if self.device.type == "cpu" else self.device)
+        x, y = x.detach().clone(), y.detach().clone()
+        self._require_enough(len(y))
+        runs.require_complete(self.inputs, x, y)
+        runs.require_varied(self.inputs, x)
+        with torch.no_grad():
+            self.to(x.device)._learn(x, y, streams.generator(seed, x.device))
+        self.x, self.y = x, y
+        return self
+
+    def _learn(self, x: Tensor, y: Tensor, generator: torch.Generator) -> None:
+        raise NotImplementedError
+
+    def _framed(self, x: Tensor, y: Tensor, coordinates: Sequence[Coordinate] = (), is_centred: bool = True) -> Frame:
+        centre = float(y.mean()) if is_centred else 0.0
+        width = max(float((y - centre).square().mean().sqrt()), 1e-12 * abs(centre)) or 1.0
+        return Frame.fitted(self.inputs, x, Warp(y.new_tensor([centre, width, 0, 0, 0.25, 0, 1])), coordinates)
+
+    def _standardised(self, y: Tensor) -> Tensor:
+        return (y - self.frame.warp_values[0]) / self._unit
+
+    @property
+    def _unit(self) -> Tensor:
+        return self.frame.warp_values[1]
+
+    def _law_sample(self) -> Tensor:
+        """Standardised points that follow the inputs' law, on which polynomials are made orthonormal."""
+        u = shifted_sobol(1024, max(self.inputs.dim, 1), 1, streams.generator(0, self.device))[0, :, : self.inputs.dim]
+        return self.frame(self.inputs.from_normal(u))
+
+    def _points(self, x: Any) -> Tensor:
+        self._require_fitted()
+        return self.inputs.columns(x, self.device).reshape(-1, len(self.inputs))
+
+    def _moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Of the standardised response."""
+        raise NotImplementedError
+
+    def _covariance(self, x: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def _mean(self, x: Tensor) -> Tensor:
+        return self._moments(x)[0]
+
+    def forward(self, x: Any) -> Tensor:
+        """The predicted response, which is differentiable in ``x``."""
+        return self.frame.warp_values[0] + self._unit * self._mean(self._points(x))
+
+    def predict(self, x: Any) -> tuple[Tensor, Tensor]:
+        """The predicted response, and the variance of its error. Neither includes noise."""
+        mean, variance = self._moments(self._points(x))
+        return self.frame.warp_values[0] + self._unit * mean, self._unit**2 * variance
+
+    @property
+    def choices(self) -> dict[str, Any]:
+        """What the fit chose, in plain values."""
+        return {"coordinates": dict(zip(self.inputs, self.frame.coordinates, strict=True))}
+
+    def _twin(self) -> Self:
+        return copy.deepcopy(self, {id(self.inputs): self.inputs})

@@ -1,0 +1,71 @@
+"""A sparse polynomial chaos expansion."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchrel.arguments import checked
+from torchrel.chaos.terms import Terms
+from torchrel.emulators.polynomial.emulator import Degree, QNorms
+from torchrel.emulators.polynomial.screening import Coordinates, coordinate_sets
+from torchrel.inputs.joint import Inputs
+from torchrel.surrogates.base import Surrogate
+
+
+class PCE(Surrogate):
+    """Polynomials that are orthonormal for each marginal, chosen by hybrid LARS and their leave-one-out error.
+
+    The variance that it predicts is that of least squares on the chosen terms, and knows nothing of the others.
+
+    >>> import torchrel as tr
+    >>> inputs = tr.Inputs({"x": tr.Normal(mean=0, std=1)})
+    >>> x = inputs.sample(20, seed=0)
+    >>> round(tr.PCE(inputs).fit(x, x**3)([2.0]).item(), 6)
+    8.0
+    """
+
+    coefficients: Tensor
+    root: Tensor
+    error: Tensor
+    _data_shaped = (*Surrogate._data_shaped, "coefficients", "root", "error")
+
+    @checked
+    def __init__(
+        self,
+        inputs: Inputs,
+        *,
+        max_degree: Degree = 15,
+        q_norms: QNorms = (0.5, 0.75, 1.0),
+        coordinates: Coordinates = "auto",
+    ) -> None:
+        super().__init__(inputs, max_degree=max_degree, q_norms=q_norms, coordinates=coordinates)
+        self.terms = Terms()
+
+    def _learn(self, x: Tensor, y: Tensor, generator: torch.Generator) -> None:
+        fits, limits = [], (self.options["max_degree"], self.options["q_norms"])
+        for kinds in coordinate_sets(self.inputs, x, self.options["coordinates"]):
+            self.frame = self._framed(x, y, kinds)
+            fits.append((self.frame, *Terms.sparse(self._law_sample(), self.frame(x), self._standardised(y), *limits)))
+        self.frame, self.terms, fit = min(fits, key=lambda found: found[2].error)
+        self.coefficients, self.error = fit.coefficients, y.new_tensor([fit.error])
+        self.root = torch.linalg.inv(torch.linalg.qr(self.terms(self.frame(x))).R)
+
+    def _moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        matrices = map(self.terms, self.frame(x).split(2**14))
+        means, shares = zip(*((m @ self.coefficients, (m @ self.root).square().sum(1)) for m in matrices), strict=True)
+        return torch.cat(means), (self.error + 1e-28) * torch.cat(shares)
+
+    def _covariance(self, x: Tensor) -> Tensor:
+        white = self.terms(self.frame(x)) @ self.root
+        return self.error * white @ white.T
+
+    @property
+    def noise_std(self) -> float:
+        """The root of the leave-one-out error: noise and misfit together."""
+        self._require_fitted()
+        return float(self._unit * self.error.sqrt())
+
+    @property
+    def choices(self) -> dict[str, Any]:
+        return super().choices | self.terms.choices | {"noise_std": self.noise_std}
