@@ -98,3 +98,19 @@ def problem(name):
     x, weights = inputs.from_normal(width * u).numpy().T, (width * ((1 - width**2) * u**2 / 2).exp()).prod(1).numpy()
     exact = float((weights * noise.sf((threshold - mean(*x)) / scale(*x))).mean())
     return tr.Problem(inputs, tr.Simulator(simulate, takes="array"), above=threshold, exact_pf=exact)
+
+
+# name: (mean response of two standard normal inputs, noise variance, the Pf of that mean at or below 0)
+NOISY = {f"R-S, variance {v}": ("3 + 0.8 * a - 0.6 * b", v, stats.norm.cdf(-3)) for v in (0, 0.25, 0.5, 1)}
+NOISY["four branches, variance 0.1"] = (
+    "min(3 + (a - b)**2 / 10 - abs(a + b) / sqrt(2), 6 / sqrt(2) - abs(a - b))",
+    0.1,
+    4.4574e-3,
+)
+NOISY["parabola, variance 0.25"] = ("2.5 - (a + b) / sqrt(2) + (a - b)**2 / 10", 0.25, 4.2073e-3)
+
+
+def noisy(name):
+    (mean, variance, exact), inputs = NOISY[name], tr.Inputs({"a": NORMAL, "b": NORMAL})
+    model = tr.Formula(f"{mean} + sqrt({variance}) * e", inputs, tr.Inputs({"e": NORMAL}))
+    return tr.Problem(inputs, model, below=0, exact_pf=exact)

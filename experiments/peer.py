@@ -2,6 +2,7 @@
 
 import re
 
+import numpy as np
 import openturns as ot
 
 ot.Log.Show(ot.Log.NONE)
@@ -44,6 +45,33 @@ class Peer:
         algorithm = ot.SubsetSampling(self._event(self.function))
         algorithm.setConditionalProbability(0.1)
         return self._simulate(algorithm, n, n, seed)
+
+    def kriging(self, x, y):
+        """Ordinary Kriging with a Matérn 5/2 kernel, fitted by likelihood."""
+        dim = self.law.getDimension()
+        kernel, basis = ot.MaternModel([1.0] * dim, 2.5), ot.ConstantBasisFactory(dim).build()
+        fitter = ot.GaussianProcessFitter(x, y, kernel, basis)
+        fitter.run()
+        regression = ot.GaussianProcessRegression(fitter.getResult())
+        regression.run()
+        result = regression.getResult()
+
+        def predict(points):
+            variance = ot.GaussianProcessConditionalCovariance(result).getConditionalMarginalVariance(points)
+            return np.ravel(result.getMetaModel()(points)), np.ravel(variance)
+
+        return predict
+
+    def akmcs(self, n, seed):
+        """Echard's loop, with U and its stopping rule on n candidates: Pf and the number of runs."""
+        ot.RandomGenerator.SetSeed(seed)
+        x, candidates = ot.LHSExperiment(self.law, 12).generate(), self.law.getSample(n)
+        while True:
+            mean, variance = self.kriging(x, self.function(x))(candidates)
+            u = abs(mean - self.threshold) / np.sqrt(np.maximum(variance, 1e-300))
+            if u.min() >= 2 or len(x) >= 300:
+                return np.mean(mean <= self.threshold), len(x)
+            x.add(candidates[int(u.argmin())])
 
     def form(self, solver):
         """β, or None if it fails, and how often it ran the model, which it gets as a black box."""

@@ -23,20 +23,33 @@ EMULATORS = {"glam": tr.GLaM, "spce": tr.SPCE}
 def _problem(name):
     if name.endswith(".csv"):
         return Study.prepare(ROOT / "configs" / "wind_turbine.yaml", [f"model.table={name}"], None).problem
+    if ".json:" in name:
+        path, _, key = name.partition(".json:")
+        case = json.loads(Path(f"{path}.json").read_text())[key]
+        problem = Study.prepare(case["config"], [], None).problem
+        problem.exact_pf = case["pf"]
+        return problem
+    if name in misfits.NOISY:
+        return misfits.noisy(name)
     return misfits.problem(name) if name in misfits.CASES | misfits.FAR else tr.benchmark(name)
 
 
 def _study(problem, method, n, seed):
-    """A method is mcs, or an emulator's name with words after it: "spce", "spce active score=variance"."""
+    """A method is its name or an emulator's, with words after it: "spce", "spce active score=variance"."""
     kind, *words = method.split()
     if kind == "mcs":
         return tr.mcs(problem, n=n, seed=seed)
     options = dict(word.split("=") for word in words if "=" in word)
+    if kind in ("akmcs", "apck", "sser"):
+        surrogate = [tr.PCKriging(problem.inputs)] if kind == "apck" else []
+        return (tr.sser if kind == "sser" else tr.akmcs)(problem, *surrogate, budget=n, seed=seed, **options)
+    if kind == "denoise":
+        return tr.denoise(problem, **{"budget" if "active" in words else "n": n}, seed=seed)
     if "published" in words:  # the settings of arXiv 2507.04553
         settings = {"procedure": "published", "latent": "normal", "max_degree": options.pop("degree"), "q_norms": [1]}
         emulator, options = tr.SPCE(problem.inputs, **settings), options | {"preset": "al_spce"}
     else:
-        emulator = tr.BayesianSPCE(problem.inputs) if kind == "bayesian_spce" else EMULATORS[kind](problem.inputs)
+        emulator = (EMULATORS | {"bayesian_spce": tr.BayesianSPCE, "gp": tr.GP})[kind](problem.inputs)
     if "active" in words:
         return tr.active(problem, emulator, budget=n, seed=seed, **options)
     return tr.emulate(problem, emulator, n=n, seed=seed)

@@ -60,6 +60,10 @@ STUDIES = {
     "invalid_runs": MIXED
     | {"model": MIXED["model"] | {"formula": "sqrt(a - 2) + z", "on_error": "bounds"}, "failure": {"above": 4}}
     | {"method": {"n": 60, "emulator": "glam"}},
+    "gp": MIXED | {"method": {"n": 60, "emulator": "gp"}},
+    "akmcs": SYSTEM | {"method": {"name": "akmcs", "budget": 14, "surrogate": "pc_kriging", "score": "eff"}},
+    "sser": SYSTEM | {"model": {"formula": "a + b"}, "failure": {"above": 9}, "method": {"name": "sser", "budget": 80}},
+    "denoise": MIXED | {"method": {"name": "denoise", "budget": 30, "surrogate": {"inducing": 10}}},
     "trajectories": MIXED | {"method": {"name": "mcs", "n": 100, "trajectories": 20}},
     "sir": {"problem": "sir", "seed": 0, "failure": {"above": 500}, "method": {"name": "mcs", "n": 300}},
 }

@@ -24,6 +24,9 @@ METHODS = {
     "mcs": {"n": 60, "batch_size": 25},
     "subset": {"n": 100},
     "importance": {"n": 100},
+    "akmcs": {"budget": 16},
+    "sser": {"budget": 60},
+    "denoise": {"budget": 30},
     "form": {},
     "sorm": {},
     "emulate": {"emulator": "glam", "n": 40},
@@ -52,7 +55,7 @@ def _fresh_counts():
 @pytest.mark.parametrize("name", METHODS)
 def test_every_method_goes_on_after_ctrl_c(name, tmp_path):
     study = STUDY | {"method": {"name": name, **METHODS[name]}}
-    overrides = [] if name in ("mcs", "subset", "emulate", "active") else ["model.python=test_resume:smooth"]
+    overrides = [] if name in ("mcs", "subset", "emulate", "active", "denoise") else ["model.python=test_resume:smooth"]
     unbroken, paid = tr.run(study, overrides), CALLS.copy()
     CALLS.clear()
     STOP_AT.extend([len(paid) // 2, len(paid) - 1])

@@ -17,6 +17,8 @@ from torchrel.simulators.formula import Formula
 from torchrel.simulators.function import OnError, Simulator
 from torchrel.simulators.table import Table, read_runs
 from torchrel.simulators.tasks import imported
+from torchrel.surrogates.base import Surrogate
+from torchrel.surrogates.registry import SURROGATES
 from torchrel.tables.reading import Options
 
 _TABLE_OPTIONS = ("separator", "decimal", "encoding", "sheet", "header", "on_error")
@@ -157,3 +159,26 @@ def emulator_from(spec: Any, inputs: Inputs, folder: Path) -> Emulator:
         raise InputError(f"{name} is not a subclass of torchrel.Emulator")
     bound = bind(kind.__init__, None, inputs, **options)
     return kind(*bound.args[1:], **bound.kwargs)
+
+
+def surrogate_from(spec: Any, inputs: Inputs, is_noisy: bool) -> Surrogate:
+    """A Kriging that is to remove noise learns its level unless told otherwise."""
+    name, options = named(spec, "kriging")
+    if name.casefold() not in (known := SURROGATES.keys() - {"sse"}):
+        raise unknown("surrogate", name, sorted(known))
+    defaults = {"kriging": {"noise": True, "trend": "linear"}, "pc_kriging": {"noise": True}} if is_noisy else {}
+    return SURROGATES[name.casefold()](inputs, **defaults.get(name.casefold(), {}) | options)
+
+
+def design_from(spec: Mapping[str, Any], inputs: Inputs) -> Table:
+    """Earlier runs from ``{table: path, output: column}``, with a list of columns for several outputs."""
+    options = {str(key): value for key, value in spec.items()}
+    path, outputs = options.pop("table", None), options.pop("output", None)
+    if not (path and outputs):
+        raise InputError("give a kind of design, or earlier runs as {table: path, output: column}")
+    tables = [
+        Table.read(path, inputs, name, **options) for name in ([outputs] if isinstance(outputs, str) else outputs)
+    ]
+    if skipped := next(filter(None, (table.skipped for table in tables)), None):
+        raise InputError(f"a first design cannot skip rows; repair or remove {skipped[0]}")
+    return Table(tables[0].x, list(zip(*(table.y for table in tables), strict=True)))

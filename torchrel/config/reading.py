@@ -56,7 +56,7 @@ def merged(base: Mapping[str, Any], update: Mapping[str, Any]) -> dict[str, Any]
         if new is None:
             result.pop(key, None)
         elif isinstance(new, Mapping):
-            old = {"name": old} if isinstance(old, str) and key in ("method", "emulator") else old
+            old = {"name": old} if isinstance(old, str) and key in ("method", "emulator", "surrogate") else old
             if key == "failure" and isinstance(old, Mapping) and new.keys() & {"below", "above"}:
                 old = {name: value for name, value in old.items() if name == "system"}
             result[key] = merged(old if isinstance(old, Mapping) and not _replaces(key, old, new) else {}, new)
@@ -109,14 +109,17 @@ def _argument(word: Any) -> Any:
 
 
 def _with_paths(config: dict[str, Any], home: Path) -> dict[str, Any]:
-    """The config with its model's relative paths made absolute."""
-    if not isinstance(config.get("model"), dict):
-        return config
-    model = dict(config["model"])
+    """The config with its relative paths made absolute."""
 
     def absolute(path: Any) -> Any:
         return str((home / Path(path).expanduser()).resolve()) if isinstance(path, str) else path
 
+    match config:
+        case {"method": {"design": {"table": path} as design} as method}:
+            config = config | {"method": {**method, "design": {**design, "table": absolute(path)}}}
+    if not isinstance(config.get("model"), dict):
+        return config
+    model = dict(config["model"])
     model |= {key: absolute(model[key]) for key in ("table", "folder") if key in model}
     templates, local = model.get("templates"), [model.get("output")]
     if isinstance(templates, str | list):

@@ -27,9 +27,13 @@ from torchrel.simulators.function import Simulator
 from torchrel.storage.folder import RunFolder
 from torchrel.studies.active.study import active
 from torchrel.studies.emulate import emulate
+from torchrel.studies.surrogate.akmcs import akmcs
+from torchrel.studies.surrogate.denoise import denoise
+from torchrel.studies.surrogate.sser import sser
 
+_LEARNING: tuple[Callable[..., Result], ...] = (emulate, active, akmcs, sser, denoise)
 _METHODS: dict[str, Callable[..., Result]] = {
-    method.__name__: method for method in (emulate, active, mcs, form, sorm, importance, subset)
+    method.__name__: method for method in (*_LEARNING, mcs, form, sorm, importance, subset)
 }
 
 
@@ -104,6 +108,14 @@ class Study:
             if name == "importance" and isinstance(options.get("density"), dict | list):
                 with located("density"):
                     objects["density"] = building.density_from(options["density"], problem.inputs)
+            if name == "akmcs" and isinstance(options.get("design"), dict):
+                with located("design"):
+                    objects["design"] = building.design_from(options["design"], problem.inputs)
+            if name in ("akmcs", "denoise") and "surrogate" in options:
+                with located("surrogate"):
+                    objects["surrogate"] = building.surrogate_from(
+                        options["surrogate"], problem.inputs, name == "denoise"
+                    )
             if name == "emulate" or (name == "active" and ("emulator" in options or "preset" not in options)):
                 # A class of the user's draws its initial weights from the global generator.
                 with located("emulator"), torch.random.fork_rng(devices=[]):
@@ -116,11 +128,13 @@ class Study:
         return cls(config, problem, options | objects, folder)
 
     def _digest(self) -> str | None:
-        """Of the files that make the model: a table, or a command's templates."""
-        if table := self.config["model"].get("table"):
-            with open(table, "rb") as file:
-                return hashlib.file_digest(file, "sha256").hexdigest()
-        return getattr(self.problem.model, "_digest", None)
+        """Of the files that the study rests on: a table, a first design, or a command's templates."""
+        design, digests = self.config["method"].get("design"), [getattr(self.problem.model, "_digest", None)]
+        for entry in (self.config["model"], design if isinstance(design, dict) else {}):
+            if "table" in entry:
+                with open(entry["table"], "rb") as file:
+                    digests.append(hashlib.file_digest(file, "sha256").hexdigest())
+        return " ".join(filter(None, digests)) or None
 
     def stored_result(self) -> dict[str, Any] | None:
         """The result in the folder, if this very study has ended there."""
@@ -133,7 +147,7 @@ class Study:
                 is_extended = stack.enter_context(self.folder.claimed(self.config, self._digest()))
                 if isinstance(model := problem.model, Simulator):
                     # Methods that sample by the million on a vectorised model must not pay for a journal.
-                    is_dear = model.takes == "point" or method in (emulate, active)
+                    is_dear = model.takes == "point" or method in _LEARNING
                     if self.config["model"].get("journal", is_dear):
                         problem.model = model._with(journal=self.folder.journal, may_diverge=is_extended)
             if progress:
@@ -142,6 +156,6 @@ class Study:
             if self.folder is not None:
                 is_journalled = isinstance(problem.model, Simulator) and problem.model._execution.journal
                 self.folder.finish(
-                    result, problem.inputs.names, None if is_journalled or method is active else result.runs
+                    result, problem.inputs.names, None if is_journalled or method in _LEARNING else result.runs
                 )
         return result

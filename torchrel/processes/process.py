@@ -11,18 +11,21 @@ from torch import Tensor, nn
 from torchrel import streams
 from torchrel.chaos.terms import Terms
 from torchrel.processes.kernels import Kernel, correlation, spread_out
-from torchrel.processes.solving import Rows, Solution, exact, variational
+from torchrel.processes.solving import NUGGET, Rows, Solution, exact, variational
 from torchrel.state import Resizable, blank
 
-_LENGTHS, _RATIOS = (math.log(0.01), math.log(1000)), (math.log(1e-11), math.log(100))
+Range = tuple[float, float]
+_LENGTHS, _NO_NOISE = (math.log(0.01), math.log(1000)), (-60.0, -60.0)
 _PRIOR_SPREAD = 2.0  # of a log length scale: with few runs, the likelihood alone can switch an input off
 _FIRST_ROWS, _MOST_ROWS = 200, 3000  # on which all starts are tried, and on which the best one is finished
 _CELLS = 2**16  # of a block of correlations, which then stays in a CPU's cache
 
 
 class Process(Resizable):
-    """Attributes:
-    theta: The logarithms of the length scales, and of the noise variance over the amplitude.
+    """Calling it gives the mean.
+
+    Attributes:
+        theta: The logarithms of the length scales, and of the noise variance over the amplitude.
     """
 
     theta: Tensor
@@ -57,7 +60,7 @@ class Process(Resizable):
         return None if count is None else pool[spread_out(pool / theta[:-1].exp(), count)]
 
     @torch.enable_grad()
-    def _descended(self, rows: Rows, start: Tensor, is_noisy: bool, inducing: Tensor | None) -> tuple[float, Tensor]:
+    def _descended(self, rows: Rows, start: Tensor, ratios: Range, inducing: Tensor | None) -> tuple[float, Tensor]:
         trend, dim = self.trend(rows.z), len(start) - 1
 
         def loss(values: np.ndarray) -> tuple[float, np.ndarray]:
@@ -68,7 +71,7 @@ class Process(Resizable):
             return float(total.detach().nan_to_num(1e30)) / size, slope.cpu().numpy() / size
 
         size = math.sqrt(len(rows.y))  # so that the first step is of a sensible length
-        bounds = [_LENGTHS] * dim + [_RATIOS if is_noisy else (-60.0, -60.0)]
+        bounds = [_LENGTHS] * dim + [ratios]
         options = {"maxfun": 40 + 3 * dim, "ftol": 1e-5, "gtol": 0.05 / size, "maxls": 6}
         found = optimize.minimize(
             loss, start.cpu().numpy(), jac=True, method="L-BFGS-B", bounds=bounds, options=options
@@ -78,15 +81,17 @@ class Process(Resizable):
     def search(self, rows: Rows, is_noisy: bool, starts: int, inducing: int | None, generator: torch.Generator) -> None:
         """Maximise the likelihood, from the present hyperparameters if there are any and from ``starts`` others."""
         order, dim = streams.permutation(len(rows.y), generator), rows.z.shape[1]
+        # The amplitude stays as large as the noise could hide, so that the trend is never taken for certain.
+        ratios = (math.log(1e-11), math.log(max(100, (len(rows.y) + rows.repeats) / 4))) if is_noisy else _NO_NOISE
         guesses = streams.normal((starts, dim + 1), generator) * rows.z.new_tensor([0.7] * dim + [2.0])
         guesses[:1] = 0
         guesses += rows.z.new_tensor([math.log(1.5 * dim**0.5)] * dim + [-3.0])
         trials, few = [*self.theta.view(-1, dim + 1), *guesses], rows.part(order[: max(_FIRST_ROWS, 20 * dim)])
         if starts or len(few.y) == len(rows.y):
-            self.theta = min((self._descended(few, t, is_noisy, None) for t in trials), key=lambda found: found[0])[1]
+            self.theta = min((self._descended(few, t, ratios, None) for t in trials), key=lambda found: found[0])[1]
         if len(few.y) < len(rows.y):
             many = rows.part(order[: _MOST_ROWS if inducing else _MOST_ROWS // 3])
-            self.theta = self._descended(many, self.theta, is_noisy, self._inducing(many.z, inducing, self.theta))[1]
+            self.theta = self._descended(many, self.theta, ratios, self._inducing(many.z, inducing, self.theta))[1]
 
     @torch.no_grad()
     def condition(self, rows: Rows, inducing: int | None = None, beyond: Tensor | None = None) -> float:
@@ -120,7 +125,8 @@ class Process(Resizable):
             means.append(self._times(near, trend, self.weights))
             left = 1 - torch.linalg.vector_norm(near @ self.explained.T, dim=1).square()
             shares.append(left + self._times(near, trend, self.doubt.T).square().sum(1))
-        return torch.cat(means), self.amplitude * torch.cat(shares).clamp(min=1e-15)
+        # What the nugget leaves at a run is no doubt that another run there could remove.
+        return torch.cat(means), self.amplitude * (torch.cat(shares) - 2 * NUGGET).clamp(min=1e-17)
 
     def covariance(self, z: Tensor) -> Tensor:
         near, trend = map(torch.cat, zip(*self._blocks(z), strict=True))

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchrel.processes.kernels import Kernel, correlation
 
-_NUGGET, _BLOCK = 1e-11, 8192
+NUGGET, _BLOCK = 1e-11, 8192
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ def _eye(like: Tensor) -> Tensor:
     return torch.eye(len(like), dtype=like.dtype, device=like.device)
 
 
-def _factor(matrix: Tensor, nugget: float = _NUGGET) -> Tensor:
+def _factor(matrix: Tensor, nugget: float = NUGGET) -> Tensor:
     """The Cholesky factor, with the least nugget that allows one."""
     while True:
         lower, failed = torch.linalg.cholesky_ex(matrix + (nugget * matrix.diagonal().detach() + 1e-200).diag())

@@ -13,6 +13,8 @@ from torchrel.problem import Problem
 from torchrel.result import Result
 from torchrel.studies.exceedance import ExceedanceCurve, FailureLevel
 from torchrel.studies.probability import EmulatorDetails
+from torchrel.studies.surrogate.denoise import DenoiseDetails
+from torchrel.studies.surrogate.verdict import SurrogateDetails
 
 _WIDTH, _SHOWN = 100, 8
 Rows = list[tuple[str, str]]
@@ -67,6 +69,19 @@ def _active(result: Result) -> str:
         text += f"; then importance sampling, where {stage.n_failures:,} of {stage.n_samples:,} runs failed. "
         text += f"The emulator gave {stage.emulator_pf:.3e} {_interval(stage.emulator_ci)}"
     return text
+
+
+def _surrogate(result: Result) -> Rows:
+    details, names = result.details, {"akmcs": "AK-MCS", "sser": "SSER", "denoise": "Denoising"}
+    rows = [("Runs", f"{result.n_evaluations:,}, of which {details.n_initial:,} in the first design")]
+    model = "" if details.surrogate is None else f", with the surrogate {type(details.surrogate).__name__}"
+    rows.append(("Method", names[result.method] + model))
+    if isinstance(details, DenoiseDetails):
+        return [
+            *rows,
+            ("With the noise left in", f"Pf = {details.noisy_pf:.3e}; its deviation is {details.noise_std:.3g}"),
+        ]
+    return [*rows, ("Lower and upper Pf", _interval((details.pf_lower, details.pf_upper)))]
 
 
 def _curve(curve: ExceedanceCurve) -> Rows:
@@ -130,6 +145,8 @@ def summary(result: Result, problem: Problem, notes: Rows) -> str:
         if result.method == "active":
             how.append(("Method", _active(result)))
         more += (_curve(details.curve) if details.curve else []) + (_level(details.level) if details.level else [])
+    elif isinstance(details, SurrogateDetails):
+        how += _surrogate(result)
     else:
         how += [("Runs", f"{result.n_evaluations:,}"), ("Method", _method(details))]
         more += _design_points(details) if isinstance(details, FormDetails) else []

@@ -78,7 +78,9 @@ class RunFolder:
     def _require_same(self, stored: dict[str, Any], config: dict[str, Any], digest: str | None) -> None:
         difference = _first_difference(_essence(stored), _essence(config))
         if stored["provenance"]["table_sha256"] != digest:
-            difference = difference or f"the {'table has' if 'table' in config['model'] else 'templates have'} changed"
+            difference = (
+                difference or f"the {'templates have' if 'templates' in config['model'] else 'table has'} changed"
+            )
         old, new = (float(entry["method"].get("budget") or math.inf) for entry in (stored, config))
         if new < old and self._result.exists():
             difference = difference or "its budget was larger"
@@ -122,8 +124,9 @@ class RunFolder:
         if runs is not None:
             pairs = enumerate(zip(runs.x.tolist(), runs.y.tolist(), strict=True))
             write_journal(self.journal, names, (Record(k, x, Outcome.of(tuple(y))) for k, (x, y) in pairs))
-        if (emulator := getattr(result.details, "emulator", None)) is not None:
-            save(emulator, self.path / "model.safetensors")
+        for name, part in {"model": result, **{f"model-{j}": part for j, part in enumerate(result.outputs)}}.items():
+            if (model := getattr(part.details, "emulator", getattr(part.details, "surrogate", None))) is not None:
+                save(model, self.path / f"{name}.safetensors")
         write_atomically(
             self._result,
             json.dumps({"format": FORMAT, **result.to_dict()}, indent=2, allow_nan=False) + "\n",

@@ -1,4 +1,4 @@
-"""Emulators in safetensors files, with a JSON header that describes them."""
+"""Emulators and surrogates in safetensors files, with a JSON header that describes them."""
 
 import json
 from pathlib import Path
@@ -14,51 +14,55 @@ from torchrel.emulators.registry import EMULATORS
 from torchrel.errors import InputError, located
 from torchrel.files import require_format, write_atomically
 from torchrel.inputs.specs import inputs_from_spec
+from torchrel.surrogates.base import Surrogate
+from torchrel.surrogates.registry import SURROGATES
 
 FORMAT = 1
+Model = Emulator | Surrogate
+_KINDS: dict[str, Any] = EMULATORS | SURROGATES
 
 
 @checked
-def save(emulator: Emulator, path: Path) -> None:
-    """Write an emulator, with its inputs' law and the runs that it was fitted to, to one file."""
-    if not emulator.frame.is_set:
-        emulator._require_fitted()
-    name = next((name for name, known in EMULATORS.items() if type(emulator) is known), None)
+def save(model: Model, path: Path) -> None:
+    """Write an emulator or a surrogate, with its inputs' law and the runs that it was fitted to, to one file."""
+    if not model.frame.is_set:
+        model._require_fitted()
+    name = next((name for name, known in _KINDS.items() if type(model) is known), None)
     header = {
         "format": FORMAT,
         "torchrel": __version__,
         "emulator": name,
-        "class": type(emulator).__qualname__,
-        "options": emulator.options if name else None,
-        **emulator.inputs.spec(),
+        "class": type(model).__qualname__,
+        "options": model.options if name else None,
+        **model.inputs.spec(),
     }
-    tensors = {key: value.detach().cpu().contiguous().clone() for key, value in emulator.state_dict().items()}
+    tensors = {key: value.detach().cpu().contiguous().clone() for key, value in model.state_dict().items()}
     write_atomically(path, safetensors.torch.save(tensors, {"torchrel": json.dumps(header)}))
 
 
-def _blank(header: dict[str, Any], given: type[Emulator] | Emulator | None) -> Emulator:
-    if isinstance(given, Emulator):
+def _blank(header: dict[str, Any], given: type[Model] | Model | None) -> Model:
+    if isinstance(given, Model):
         if given.inputs.names != tuple(header["inputs"]):
-            raise InputError(f"it holds an emulator of {', '.join(header['inputs'])}; give one with those inputs")
+            raise InputError(f"it holds a model of {', '.join(header['inputs'])}; give one with those inputs")
         return given
-    if given is None and header["emulator"] not in EMULATORS:
+    if given is None and header["emulator"] not in _KINDS:
         raise InputError(f"it holds a {header['class']}, which is not built in; call load(path, {header['class']})")
     for name, spec in header["inputs"].items():
         if spec["dist"] == "scipy" and spec["law"] is None:
             raise InputError(f"input {name!r} has a law of your own; call load(path, {header['class']}(inputs))")
     inputs = inputs_from_spec(header["inputs"], header["copula"])
     try:
-        return (given or EMULATORS[header["emulator"]])(inputs, **(header["options"] or {}))
+        return (given or _KINDS[header["emulator"]])(inputs, **(header["options"] or {}))
     except TypeError as error:
         raise InputError(f"the class needs more than inputs ({error}); build an instance and pass that") from None
 
 
 @checked
-def load(path: Path, emulator: type[Emulator] | Emulator | None = None, *, device: Device = None) -> Emulator:
-    """Read a saved emulator, from its file or its run folder. No code that the file names is run.
+def load(path: Path, model: type[Model] | Model | None = None, *, device: Device = None) -> Any:
+    """Read a saved emulator or surrogate, from its file or its run folder. No code that the file names is run.
 
     Args:
-        emulator: For an emulator of your own: its class, or a fresh instance if the constructor takes
+        model: For an emulator of your own: its class, or a fresh instance if the constructor takes
             more than ``inputs``.
     """
     path, where = path / "model.safetensors" if path.is_dir() else path, resolve_device(device)
@@ -72,8 +76,8 @@ def load(path: Path, emulator: type[Emulator] | Emulator | None = None, *, devic
         except (OSError, safetensors.SafetensorError, KeyError, ValueError):
             raise InputError("it is damaged, or not a torchrel model; save the model again") from None
         require_format(header.get("format"), FORMAT)
-        model = _blank(header, emulator).double()
-        if header["emulator"] is not None and type(model) is not EMULATORS.get(header["emulator"]):
+        model = _blank(header, model).double()
+        if header["emulator"] is not None and type(model) is not _KINDS.get(header["emulator"]):
             raise InputError(f"it holds a {header['class']}, not a {type(model).__name__}; call load(path) alone")
         try:
             model.load_state_dict(state)

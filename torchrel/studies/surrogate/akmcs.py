@@ -128,7 +128,7 @@ class _Learning:
                     self.has_both(target) or checks > 0,
                     ledger.generator,
                 )
-                checks = 0 if self._run(target, belief, u) else checks + len(u)
+                checks = checks // 2 if self._run(target, belief, u) else checks + len(u)
             else:
                 self._run(target, belief, picking.picked(belief, found, self.score, size))
 

@@ -35,9 +35,11 @@ _FEW = 3  # runs in the failure region, below which Pf rests on the surrogate's 
 
 @dataclass(frozen=True)
 class DenoiseDetails(SurrogateDetails):
-    """Attributes:
-    noisy_pf: Pf with the noise left in, taken as normal and the same everywhere.
-    noise_std: Its standard deviation.
+    """Also what the noise does.
+
+    Attributes:
+        noisy_pf: Pf with the noise left in, taken as normal and the same everywhere.
+        noise_std: Its standard deviation.
     """
 
     noisy_pf: float

@@ -18,11 +18,13 @@ _NEAREST = 0.01  # the share of a domain that counts as doubtful where no replic
 
 @dataclass(eq=False)
 class Domain:
-    """Attributes:
-    line: The pieces from the root to this one.
-    replicas: Coefficients of the last piece: its own, then those of the bootstrap.
-    shares: This domain's part of Pf under each of them.
-    u, weights, is_doubtful: A weighted sample of the domain, and where the replications disagree.
+    """A box that has not been split.
+
+    Attributes:
+        line: The pieces from the root to this one.
+        replicas: Coefficients of the last piece: its own, then those of the bootstrap.
+        shares: This domain's part of Pf under each of them.
+        u, weights, is_doubtful: A weighted sample of the domain, and where the replications disagree.
     """
 
     model: Embedding

@@ -19,8 +19,10 @@ from torchrel.simulators.table import Table
 
 
 class Ledger:
-    """Attributes:
-    x, u, y: All runs, with NaN in ``y`` (n, k) for those that gave no number.
+    """All runs so far, and the means to make more.
+
+    Attributes:
+        x, u, y: All runs, with NaN in ``y`` (n, k) for those that gave no number.
     """
 
     def __init__(self, problem: Problem, runner: Runner, budget: int, generator: torch.Generator) -> None:
@@ -73,8 +75,8 @@ class Ledger:
         """A model that is handed a seed gets one run repeated. Others are taken at their word, since runs are dear."""
         model, row = self.runner.simulator, int((~self.is_lost).double().argmax())
         if model.is_seeded and getattr(model, "latent", True) is not None:
-            again = self.y[self.run(self.x[row : row + 1])]
-            if len(again) and differ(self.y[row], again[0]):
+            rows = self.run(self.x[row : row + 1])
+            if len(again := self.y[rows]) and not again.isnan().any() and differ(self.y[row], again[0]):
                 raise InputError(
                     "the same input gave two different responses; use denoise to remove that noise, or emulate or "
                     "active to keep it"

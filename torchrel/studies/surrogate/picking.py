@@ -61,8 +61,8 @@ def probes(
 def is_surprise(predicted: Tensor, deviation: Tensor, margin: Tensor) -> Tensor:
     """Whether each run lies outside its prediction's band, by enough to put the side of its neighbours in doubt."""
     miss = (predicted - margin) * predicted.sign()
-    return (miss > 2.5 * deviation) & (miss > 0.25 * predicted.abs())
+    return (miss > 2.5 * deviation) & (miss > 0.4 * predicted.abs())
 
 
 def probes_needed(runs: int, dim: int) -> int:
-    return max(2 + 2 * dim, runs // 4)
+    return max(2 + 2 * dim, runs // 5)

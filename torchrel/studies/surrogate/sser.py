@@ -24,7 +24,6 @@ from torchrel.studies.surrogate.verdict import COPIES, SurrogateDetails, beta_ga
 from torchrel.surrogates.embedding import Embedding, Piece
 
 _STEADY = 1e-3  # the squared CoV of three estimates in a row, below which the largest domain is refined instead
-_EXTRA = 0.5  # widens the bootstrap's interval, since the study stops when that happens to be narrow
 _NEGLIGIBLE, _LEAST = 1e-3, 1e-13  # the share of Pf, and the probability, at which a subset simulation gives up
 
 
@@ -154,6 +153,17 @@ class _Partition:
         return Integral(self.ledger.inputs.from_normal(u), weights, fails.double(), 0.0)
 
 
+def _widened(history: list[dict[str, float]], pf: float, lower: float, upper: float) -> tuple[float, float]:
+    """A study stops when its bootstrap happens to be narrow. So take the widest of the last three, and half more."""
+    steps = [entry for entry in (*history[-3:], step(0, pf, lower, upper)) if entry["pf"]]
+    if not pf:
+        return lower, upper
+    down, up = (
+        extreme(entry[end] / entry["pf"] for entry in steps) for extreme, end in ((min, "lower"), (max, "upper"))
+    )
+    return pf * down**1.5, min(pf * up**1.5, 1.0)
+
+
 @checked
 @torch.no_grad()
 def sser(
@@ -205,7 +215,6 @@ def sser(
         )
         details = SserDetails(model, model.choices, lower, upper, error / pf if pf else 0.0, 2 * size, boxes)
         faults = ending(is_settled, tree.has_both, pf, n)
-        ends = (lower * (lower / pf) ** _EXTRA, min(upper * (upper / pf) ** _EXTRA, 1)) if pf else (lower, upper)
-        result = verdict("sser", pf, ends, details, confidence, history, n, faults, [])
+        result = verdict("sser", pf, _widened(history, pf, lower, upper), details, confidence, history, n, faults, [])
         result = accounted(result, inputs, tree.near_failure, ledger.x, ledger.is_lost, ledger.runner, generator)
     return replace(result, runs=ledger.runs)

@@ -16,11 +16,13 @@ COPIES = 8  # independent estimates, whose scatter gives the sampling error
 
 @dataclass(frozen=True)
 class SurrogateDetails:
-    """Attributes:
-    surrogate: The fitted model, which any method accepts in place of the simulator. A system's is ``None``.
-    pf_lower, pf_upper: Pf if the surrogate errs to one side everywhere.
-    sampling_cov: The error of integrating the surrogate, relative to Pf.
-    n_initial: The runs of the first design, which come first in ``result.runs``.
+    """What lies behind a Pf from a surrogate.
+
+    Attributes:
+        surrogate: The fitted model, which any method accepts in place of the simulator. A system's is ``None``.
+        pf_lower, pf_upper: Pf if the surrogate errs to one side everywhere.
+        sampling_cov: The error of integrating the surrogate, relative to Pf.
+        n_initial: The runs of the first design, which come first in ``result.runs``.
     """
 
     surrogate: Surrogate | None = field(repr=False, compare=False)

@@ -1,0 +1,8 @@
+"""The built-in surrogates, by the names that configs and saved models use."""
+
+from torchrel.surrogates.base import Surrogate
+from torchrel.surrogates.embedding import Embedding
+from torchrel.surrogates.kriging import Kriging, PCKriging
+from torchrel.surrogates.pce import PCE
+
+SURROGATES: dict[str, type[Surrogate]] = {"kriging": Kriging, "pc_kriging": PCKriging, "pce": PCE, "sse": Embedding}
