@@ -1,14 +1,24 @@
 from pathlib import Path
 
+import matplotlib
 import pytest
 import torch
 from hypothesis import settings
 
 import torchrel as tr
+from torchrel.report import page
 
+matplotlib.use("agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 torch.set_num_threads(1)  # the tests run in parallel processes
+
+
+@pytest.fixture(autouse=True)
+def _reports_without_figures(request, monkeypatch):
+    """Figures take seconds for each run folder, and have tests of their own."""
+    if request.path.name != "test_report.py":
+        monkeypatch.setattr(page, "_images", lambda _: {"images": [], "missing": []})
 
 
 @pytest.fixture(params=[tr.GLaM, tr.SPCE], ids=["glam", "spce"], scope="session")

@@ -102,6 +102,7 @@ def test_a_run_folder_holds_the_study_and_no_run_is_paid_twice(tmp_path):
         "config.yaml",
         "journal.jsonl",
         "model.safetensors",
+        "report.html",
         "result.json",
     ]
     assert json.loads((tmp_path / "result.json").read_text()) == {"format": 1, **result.to_dict()}

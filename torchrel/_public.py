@@ -34,6 +34,7 @@ from torchrel.inputs.joint import Inputs
 from torchrel.inputs.marginal import Constant
 from torchrel.inputs.scipy_backed import Beta, Gamma, SciPy, Student
 from torchrel.problem import Problem
+from torchrel.report.plotting import plot
 from torchrel.result import Result
 from torchrel.simulators.command import Command
 from torchrel.simulators.formula import Formula
@@ -108,6 +109,7 @@ __all__ = [
     "load",
     "mcs",
     "moving_window",
+    "plot",
     "run",
     "save",
     "sorm",

@@ -95,7 +95,8 @@ def run(
         else:
             study = Study.of(config, home, out)
             notes = [("Seed", str(study.config["seed"])), *([("Run folder", str(out))] if out else [])]
-            text = summary(result := study.run(progress=True), study.problem, notes)
+            result = study.run(progress=True)
+            text = summary(result, study.problem.question, study.problem.exact_pf, notes)
     print(json.dumps(result.to_dict(), allow_nan=False) if as_json else text)
     raise typer.Exit(0 if result.converged else 3)
 
@@ -118,6 +119,36 @@ def suggest(
         points, remarks = suggestions.suggest(*source, n)
         print(*remarks, sep="\n", end="\n" * bool(remarks))
     print(points, end="")
+
+
+Folder = Annotated[Path, typer.Argument(metavar="DIR", help="A run folder.")]
+
+
+@app.command()
+def predict(
+    folder: Folder,
+    table: Annotated[Path, typer.Argument(help="A table with a column for each input.")],
+    options: Annotated[
+        list[str] | None,
+        typer.Argument(metavar="KEY=VALUE", help="Options for the table, or emulator=module:Class for your own."),
+    ] = None,
+) -> None:
+    """Print what the folder's model says about each row, as CSV: s(x), the mean and quantiles."""
+    with _reported():
+        from torchrel.config import predictions
+
+        print(predictions.predict(folder, table, options or ()), end="")
+
+
+@app.command()
+def report(folder: Folder) -> None:
+    """Write the folder's report.html again. Nothing is simulated, and no code that the folder names is run."""
+    with _reported():
+        from torchrel.report.page import write_report
+
+        if (folder / "sweep.json").exists():
+            raise InputError("this is a sweep; run it again to renew its report, or name the folder of one study")
+        print(write_report(folder))
 
 
 def main() -> None:

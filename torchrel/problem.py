@@ -63,6 +63,22 @@ def criteria(below: Limits = None, above: Limits = None, system: System = "serie
     return tuple(map(Failure.of, *(side if isinstance(side, list) else [side] * count for side in (below, above))))
 
 
+@dataclass(frozen=True)
+class Question:
+    """A problem without its model, which is all that a result needs to keep."""
+
+    inputs: Inputs
+    criteria: tuple[Failure, ...]
+    is_series: bool = True
+
+    def margin(self, margins: Tensor) -> Tensor:
+        """The system's margin, from those of the outputs (n, k)."""
+        return margins.amin(1) if self.is_series else margins.amax(1)
+
+    def about(self, output: int) -> "Question":
+        return Question(self.inputs, (self.criteria[output % len(self.criteria)],))
+
+
 class Problem:
     """A reliability problem. Give one of ``below`` and ``above``; the threshold itself fails.
 
@@ -91,6 +107,10 @@ class Problem:
             raise InputError(f"model must be a function, a Formula or a Table, got {type(model).__name__}")
         self.inputs, self.criteria, self.system, self.exact_pf = inputs, criteria(below, above), system, exact_pf
         self.model: Simulator | Table = model if isinstance(model, Simulator | Table) else Simulator(model)
+
+    @property
+    def question(self) -> Question:
+        return Question(self.inputs, self.criteria, self.system == "series")
 
     @property
     def failure(self) -> Failure:

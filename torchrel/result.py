@@ -1,13 +1,15 @@
 """What is answered."""
 
+import html
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, is_dataclass, replace
 from typing import Any
 
 from scipy.special import ndtri
 from torch import Tensor
 
+from torchrel.problem import Question
 from torchrel.simulators.runner import Runner
 
 
@@ -70,10 +72,21 @@ class Result:
     pf_bounds: tuple[float, float] | None = None
     outputs: tuple["Result", ...] = ()
     runs: Runs | None = field(default=None, repr=False, compare=False)
+    question: Question | None = field(default=None, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "beta", float(-ndtri(self.pf)))
         object.__setattr__(self, "beta_ci", self.ci and (float(-ndtri(self.ci[1])), float(-ndtri(self.ci[0]))))
+
+    @property
+    def model(self) -> Any:
+        """The fitted emulator or surrogate, if the method has one."""
+        return getattr(self.details, "emulator", getattr(self.details, "surrogate", None))
+
+    def _repr_html_(self) -> str:
+        first, *rest = map(html.escape, str(self).splitlines())
+        notes = "".join(f'<p style="border-left: 4px solid #bf8700; padding-left: .6em">{text}</p>' for text in rest)
+        return f"<p><b>{first}</b> ({self.method}; β = {self.beta:.3f})</p>{notes}"
 
     def to_dict(self) -> dict[str, Any]:
         """The result as strict JSON values, without models and tensors."""
@@ -85,6 +98,12 @@ class Result:
             interval = f", {100 * self.confidence:g}% interval [{self.ci[0]:.3e}, {self.ci[1]:.3e}]"
         lines = [f"Pf = {self.pf:.3e}{interval}, from {self.n_evaluations:,} runs"]
         return "\n".join(lines + ["Not converged."] * (not self.converged) + [f"Warning: {w}" for w in self.warnings])
+
+
+def answering(question: Question, results: Sequence[Result], runs: Runs | None) -> Result:
+    """One result, from that of each output and then that of their system, or from the only one."""
+    outputs = tuple(replace(part, question=question.about(j)) for j, part in enumerate(results[:-1]))
+    return replace(results[-1], outputs=outputs, runs=runs, question=question)
 
 
 def with_invalid(failing: Result, safe: Result, runner: Runner) -> Result:

@@ -166,7 +166,9 @@ def surrogate_from(spec: Any, inputs: Inputs, is_noisy: bool) -> Surrogate:
     name, options = named(spec, "kriging")
     if name.casefold() not in (known := SURROGATES.keys() - {"sse"}):
         raise unknown("surrogate", name, sorted(known))
-    defaults = {"kriging": {"noise": True, "trend": "linear"}, "pc_kriging": {"noise": True}} if is_noisy else {}
+    defaults: dict[str, dict[str, Any]] = (
+        {"kriging": {"noise": True, "trend": "linear"}, "pc_kriging": {"noise": True}} if is_noisy else {}
+    )
     return SURROGATES[name.casefold()](inputs, **defaults.get(name.casefold(), {}) | options)
 
 

@@ -65,7 +65,7 @@ def merged(base: Mapping[str, Any], update: Mapping[str, Any]) -> dict[str, Any]
     return result
 
 
-def _layer(overrides: Sequence[str]) -> dict[str, Any]:
+def layer_from(overrides: Sequence[str]) -> dict[str, Any]:
     """All overrides form one layer, so their order matters only where they name the same key."""
     layer: dict[str, Any] = {}
     for override in overrides:
@@ -152,5 +152,5 @@ def read(source: Path | Mapping[str, Any] | None, overrides: Sequence[str] = ())
         if not isinstance(config, dict):
             raise InputError("a config must be a mapping with keys such as inputs, model and failure")
         config = _with_paths(_folded(config), folder)
-    layer = _with_paths(_layer(overrides), Path.cwd())
+    layer = _with_paths(layer_from(overrides), Path.cwd())
     return _with_case(config, layer), folder

@@ -22,6 +22,7 @@ from torchrel.estimators.sorm import sorm
 from torchrel.estimators.subset import subset
 from torchrel.problem import Problem
 from torchrel.progress import shown
+from torchrel.report.page import reporting, write_report
 from torchrel.result import Result, plain
 from torchrel.simulators.function import Simulator
 from torchrel.storage.folder import RunFolder
@@ -32,9 +33,8 @@ from torchrel.studies.surrogate.denoise import denoise
 from torchrel.studies.surrogate.sser import sser
 
 _LEARNING: tuple[Callable[..., Result], ...] = (emulate, active, akmcs, sser, denoise)
-_METHODS: dict[str, Callable[..., Result]] = {
-    method.__name__: method for method in (*_LEARNING, mcs, form, sorm, importance, subset)
-}
+_DIRECT: tuple[Callable[..., Result], ...] = (mcs, form, sorm, importance, subset)
+_METHODS = {method.__name__: method for method in _LEARNING + _DIRECT}
 
 
 def _top_level(
@@ -140,7 +140,7 @@ class Study:
         """The result in the folder, if this very study has ended there."""
         return self.folder.result(self.config, self._digest()) if self.folder else None
 
-    def run(self, progress: bool) -> Result:
+    def run(self, progress: bool, report: bool = True) -> Result:
         problem, method = copy.copy(self.problem), _METHODS[self.config["method"]["name"]]
         with ExitStack() as stack:
             if self.folder is not None:
@@ -158,4 +158,7 @@ class Study:
                 self.folder.finish(
                     result, problem.inputs.names, None if is_journalled or method in _LEARNING else result.runs
                 )
+                if report:
+                    with reporting():
+                        write_report(self.folder.path, result.model)
         return result

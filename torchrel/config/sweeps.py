@@ -21,6 +21,7 @@ from torchrel.config import building, reading
 from torchrel.config.study import Study
 from torchrel.errors import InputError, located
 from torchrel.files import exclusive, require_format, write_atomically
+from torchrel.report.page import reporting, write_sweep_report
 from torchrel.result import plain
 from torchrel.simulators import workers
 from torchrel.tables.writing import csv_text
@@ -49,6 +50,9 @@ class Sweep:
         """Both tables as strict JSON values."""
         return {name: plain(getattr(self, name).to_dict("records")) for name in ("summary", "studies")}
 
+    def _repr_html_(self) -> str:
+        return self.summary.to_html(index=False, na_rep="", float_format="{:.4g}".format)
+
     def __str__(self) -> str:
         return self.summary.to_string(index=False, na_rep="", float_format="{:.4g}".format)
 
@@ -62,7 +66,7 @@ def _one(config: dict[str, Any], home: Path, out: Path | None) -> dict[str, Any]
     study, threads = Study.of(config, home, out), torch.get_num_threads()
     torch.set_num_threads(1)
     try:
-        result = study.stored_result() or study.run(progress=False).to_dict()
+        result = study.stored_result() or study.run(progress=False, report=False).to_dict()
     finally:
         torch.set_num_threads(threads)
     low, high = result["ci"] or (math.nan, math.nan)
@@ -164,4 +168,7 @@ def run_sweep(config: dict[str, Any], home: Path, out: Path | None) -> Sweep:
         for name, table in vars(found).items():
             if out:
                 write_atomically(out / f"{name}.csv", csv_text(table.columns, table.itertuples(index=False)))
+        if out:
+            with reporting():
+                write_sweep_report(out, config | {"seed": seed}, found.studies, found.summary)
     return found

@@ -92,14 +92,14 @@ class GP(Emulator):
             process.condition(rows, inducing, beyond)
             return process.moments(rows.z)
 
-        variance, level = torch.ones_like(counts), None
+        variance, level = torch.ones_like(counts), 0 * counts
         for turn in range(5):
             weighted = replace(rows, scales=variance / counts, scatter=float((scatter / variance).sum()))
             mean, doubt = fitted(self.location, weighted, turn)
             noise = self.location.noise * variance
             leverage = (doubt * counts / noise).clamp(max=0.95)
             squares, freedom = scatter + counts * (rows.y - mean).square() + 1e-24, counts - leverage
-            if level is None:
+            if not turn:
                 level = (squares.sum() / freedom.sum()).log().expand_as(counts)
             # Fisher scoring of the log variance, with steps cut so that one outlier cannot throw it.
             working = level + (squares / freedom / level.exp() - 1).clamp(max=15)

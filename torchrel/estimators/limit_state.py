@@ -12,7 +12,7 @@ from torchrel import streams
 from torchrel.arguments import Device, resolve_device
 from torchrel.errors import InputError
 from torchrel.problem import Problem
-from torchrel.result import Result, Runs, with_invalid
+from torchrel.result import Result, Runs, answering, with_invalid
 from torchrel.simulators.function import Simulator, keeping
 from torchrel.simulators.runner import Runner
 
@@ -114,8 +114,8 @@ class LimitState:
         """One result from those for the columns of :meth:`failed`."""
         count = (self.outputs or 1) + (self.outputs != 1)
         readings = zip(results[:count], results[count:] or results, strict=True)
-        *outputs, system = (replace(with_invalid(*pair, self.runner), n_evaluations=self.count) for pair in readings)
-        return replace(system, outputs=tuple(outputs), runs=self.runs)
+        found = [replace(with_invalid(*pair, self.runner), n_evaluations=self.count) for pair in readings]
+        return answering(self.problem.question, found, self.runs)
 
 
 def spreads(margins: Tensor) -> Tensor:

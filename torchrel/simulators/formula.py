@@ -109,7 +109,7 @@ def _compile(node: ast.AST, names: Mapping[str, int], steps: list[_Step], slots:
     )
 
 
-def _parsed(expression: str) -> ast.AST:
+def parsed(expression: str) -> ast.AST:
     if len(expression) > _MAX_LENGTH:
         raise InputError(f"the formula is longer than {_MAX_LENGTH:,} characters; write it as a Python function")
     try:
@@ -148,7 +148,7 @@ class Formula(Simulator):
         self._steps: list[_Step] = []
         slots: dict[Any, int] = {}
         columns = {name: k for k, name in enumerate(names)}
-        self._roots = [_compile(_parsed(text), columns, self._steps, slots) for text in texts]
+        self._roots = [_compile(parsed(text), columns, self._steps, slots) for text in texts]
         self._last_use = {slot: k for k, (_, arguments) in enumerate(self._steps) for slot in arguments}
         self._last_use |= dict.fromkeys(self._roots, -1)
         super().__init__(self._evaluate, on_error=on_error)

@@ -103,7 +103,8 @@ class RunFolder:
                 self._require_same(stored, config, digest)
                 provenance = stored["provenance"]
                 if is_changed := not _is_alike(stored, config):
-                    self._result.unlink(missing_ok=True)  # it is not that of the config that follows
+                    for stale in (self._result, self.path / "report.html"):  # they are not those of the new config
+                        stale.unlink(missing_ok=True)
                 if is_extended := is_changed or provenance.get("extended", False):
                     provenance = provenance | {"extended": True}
             if stored != (config := config | {"provenance": provenance}):
@@ -125,8 +126,8 @@ class RunFolder:
             pairs = enumerate(zip(runs.x.tolist(), runs.y.tolist(), strict=True))
             write_journal(self.journal, names, (Record(k, x, Outcome.of(tuple(y))) for k, (x, y) in pairs))
         for name, part in {"model": result, **{f"model-{j}": part for j, part in enumerate(result.outputs)}}.items():
-            if (model := getattr(part.details, "emulator", getattr(part.details, "surrogate", None))) is not None:
-                save(model, self.path / f"{name}.safetensors")
+            if part.model is not None:
+                save(part.model, self.path / f"{name}.safetensors")
         write_atomically(
             self._result,
             json.dumps({"format": FORMAT, **result.to_dict()}, indent=2, allow_nan=False) + "\n",

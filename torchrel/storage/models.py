@@ -28,7 +28,7 @@ def save(model: Model, path: Path) -> None:
     if not model.frame.is_set:
         model._require_fitted()
     name = next((name for name, known in _KINDS.items() if type(model) is known), None)
-    header = {
+    described = {
         "format": FORMAT,
         "torchrel": __version__,
         "emulator": name,
@@ -37,7 +37,20 @@ def save(model: Model, path: Path) -> None:
         **model.inputs.spec(),
     }
     tensors = {key: value.detach().cpu().contiguous().clone() for key, value in model.state_dict().items()}
-    write_atomically(path, safetensors.torch.save(tensors, {"torchrel": json.dumps(header)}))
+    write_atomically(path, safetensors.torch.save(tensors, {"torchrel": json.dumps(described)}))
+
+
+def header(path: Path) -> dict[str, Any]:
+    with located(str(path)):
+        try:
+            with safetensors.safe_open(path, "pt") as file:
+                found = json.loads((file.metadata() or {})["torchrel"])
+        except FileNotFoundError:
+            raise InputError("no such file; check the path") from None
+        except (OSError, safetensors.SafetensorError, KeyError, ValueError):
+            raise InputError("it is damaged, or not a torchrel model; save the model again") from None
+        require_format(found.get("format"), FORMAT)
+    return found
 
 
 def _blank(header: dict[str, Any], given: type[Model] | Model | None) -> Model:
@@ -66,22 +79,14 @@ def load(path: Path, model: type[Model] | Model | None = None, *, device: Device
             more than ``inputs``.
     """
     path, where = path / "model.safetensors" if path.is_dir() else path, resolve_device(device)
+    found, state = header(path), safetensors.torch.load_file(path)
     with located(str(path)):
-        try:
-            with safetensors.safe_open(path, "pt") as file:
-                header = json.loads((file.metadata() or {})["torchrel"])
-                state = {key: file.get_tensor(key) for key in file.keys()}  # noqa: SIM118
-        except FileNotFoundError:
-            raise InputError("no such file; check the path") from None
-        except (OSError, safetensors.SafetensorError, KeyError, ValueError):
-            raise InputError("it is damaged, or not a torchrel model; save the model again") from None
-        require_format(header.get("format"), FORMAT)
-        model = _blank(header, model).double()
-        if header["emulator"] is not None and type(model) is not _KINDS.get(header["emulator"]):
-            raise InputError(f"it holds a {header['class']}, not a {type(model).__name__}; call load(path) alone")
+        model = _blank(found, model).double()
+        if found["emulator"] is not None and type(model) is not _KINDS.get(found["emulator"]):
+            raise InputError(f"it holds a {found['class']}, not a {type(model).__name__}; call load(path) alone")
         try:
             model.load_state_dict(state)
         except RuntimeError as error:
             reason = " ".join(str(error).split())[:200]
-            raise InputError(f"it holds a {header['class']} that this class does not match ({reason})") from None
+            raise InputError(f"it holds a {found['class']} that this class does not match ({reason})") from None
     return model.to(where)

@@ -17,7 +17,7 @@ from torchrel.emulators.calibration import Calibration
 from torchrel.errors import InputError
 from torchrel.estimators.expectation import Integral, expectation, weighted_points
 from torchrel.estimators.intervals import binomial_interval
-from torchrel.problem import Failure
+from torchrel.problem import Failure, Question
 from torchrel.result import Result
 from torchrel.studies.checks import Evidence, count_interval, weigh
 from torchrel.studies.recalibration import recalibrated
@@ -181,6 +181,7 @@ def result_from(
         warnings=(*faults, *misfit, *extrapolation),
         history=({"n_evaluations": n, "pf": pf, "cov": cov},),
         details=details,
+        question=Question(emulator.inputs, (emulator._discrete(failure),)),
     )
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Literal
 
 import torch
@@ -14,7 +14,7 @@ from torchrel.errors import InputError
 from torchrel.estimators.expectation import Integral
 from torchrel.inputs.designs import Design, normal_design
 from torchrel.problem import Problem
-from torchrel.result import Result
+from torchrel.result import Result, answering
 from torchrel.simulators.table import Table
 from torchrel.studies.active.exploration import restrained
 from torchrel.studies.emulate import placed
@@ -108,7 +108,7 @@ class _Learning:
                 found = self._survey(belief, candidates)
                 drawn_for = drawn_for or found.upper
                 drawn_at *= drawn_for / 3 <= found.upper <= 3 * drawn_for
-            history.append(step(n, found.pf, found.lower, found.upper))
+            history.append(step(n, found.pf, found.lower, found.upper, self.confidence))
             missing = picking.probes_needed(n, ledger.inputs.dim) - checks
             is_met = self._is_met(found, self.stop, self.tolerance)
             if is_met and missing <= 0:  # on fresh candidates too, which the runs cannot have been fitted to
@@ -121,7 +121,7 @@ class _Learning:
             size = self.batch_size or max(n // 25, 1)
             if is_met:
                 u = picking.probes(
-                    lambda u, belief=belief: belief(u, by_mean=True)[0],
+                    belief.mean,
                     found.pf,
                     ledger.u,
                     self.batch_size or min(size, missing),
@@ -145,7 +145,7 @@ class _Learning:
 def with_lost_runs(result: Result, belief: Belief, ledger: Ledger) -> Result:
     def near(n: int) -> Integral:
         ((u, weights, _),) = Candidates.weighted(belief, n, 1, ledger.generator).chunks()
-        return Integral(ledger.inputs.from_normal(u), weights, (belief(u, by_mean=True)[0] <= 0).double(), 0.0)
+        return Integral(ledger.inputs.from_normal(u), weights, (belief.mean(u) <= 0).double(), 0.0)
 
     return accounted(result, ledger.inputs, near, ledger.x, ledger.is_lost, ledger.runner, ledger.generator)
 
@@ -214,5 +214,5 @@ def akmcs(
         targets = [[j] for j in range(count)] + [list(range(count))] * (count > 1)
         with torch.no_grad():
             learned = [study.learn(target) for target in targets[::-1]][::-1]  # the system gets the budget first
-            *outputs, system = (study.result(t, *state, first) for t, state in zip(targets, learned, strict=True))
-    return replace(system, outputs=tuple(outputs), runs=ledger.runs)
+            results = [study.result(t, *state, first) for t, state in zip(targets, learned, strict=True)]
+    return answering(problem.question, results, ledger.runs)

@@ -15,7 +15,7 @@ from torchrel.emulators.calibration import ALARM
 from torchrel.errors import InputError
 from torchrel.estimators.expectation import expectation
 from torchrel.inputs.designs import Design
-from torchrel.problem import Failure, Problem
+from torchrel.problem import Failure, Problem, Question
 from torchrel.result import Result
 from torchrel.simulators.table import Table
 from torchrel.studies.active import exploration
@@ -87,7 +87,8 @@ def _result(
         noisy_pf=expectation(noisy, model.inputs.dim, FAILS, generator, 0.01).value,
         noise_std=model.noise_std,
     )
-    return verdict("denoise", found.pf, found.ends, details, confidence, history, n, [], warnings), belief
+    result = verdict("denoise", found.pf, found.ends, details, confidence, history, n, [], warnings)
+    return replace(result, question=Question(model.inputs, (failure,))), belief
 
 
 def _learned(
@@ -105,7 +106,7 @@ def _learned(
         belief = Belief([model], [failure], [1.0])
         candidates = Candidates.weighted(belief, 2**12, 1, generator)
         found = survey(belief, candidates, reach(confidence), is_known=ledger.is_known)
-        history.append(step(n, found.pf, *found.ends))
+        history.append(step(n, found.pf, *found.ends, confidence))
         allowed = 2 * reach(confidence) * (target_cov or 0) * found.pf
         is_near = n >= 3 * first and found.ends[1] - found.ends[0] < allowed
         if is_near or not ledger.left:

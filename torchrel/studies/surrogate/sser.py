@@ -125,7 +125,7 @@ class _Partition:
         history, streak, suspects = [], 0, list[Domain]()
         while True:
             pf, lower, upper = self.bounds()
-            history.append(step(len(self.ledger.u), pf, lower, upper))
+            history.append(step(len(self.ledger.u), pf, lower, upper, self.confidence))
             streak = streak + 1 if beta_gap(pf, lower, upper) < tolerance or min(upper, 1 - lower) <= 0 else 0
             if streak >= 3 and not suspects and self.ledger.left >= self.size and not (suspects := self.checked(pf)):
                 return True, history
@@ -155,7 +155,7 @@ class _Partition:
 
 def _widened(history: list[dict[str, float]], pf: float, lower: float, upper: float) -> tuple[float, float]:
     """A study stops when its bootstrap happens to be narrow. So take the widest of the last three, and half more."""
-    steps = [entry for entry in (*history[-3:], step(0, pf, lower, upper)) if entry["pf"]]
+    steps = [entry for entry in (*history[-3:], {"pf": pf, "lower": lower, "upper": upper}) if entry["pf"]]
     if not pf:
         return lower, upper
     down, up = (
@@ -217,4 +217,4 @@ def sser(
         faults = ending(is_settled, tree.has_both, pf, n)
         result = verdict("sser", pf, _widened(history, pf, lower, upper), details, confidence, history, n, faults, [])
         result = accounted(result, inputs, tree.near_failure, ledger.x, ledger.is_lost, ledger.runner, generator)
-    return replace(result, runs=ledger.runs)
+    return replace(result, runs=ledger.runs, question=problem.question)

@@ -52,6 +52,9 @@ class Belief:
         which = keys.argmin(0, keepdim=True) if self.system == "series" else keys.argmax(0, keepdim=True)
         return means.gather(0, which)[0], deviations.gather(0, which)[0], which[0]
 
+    def mean(self, u: Tensor) -> Tensor:
+        return self(u, by_mean=True)[0]
+
     def covariance(self, output: int, u: Tensor) -> Tensor:
         model = self.surrogates[output]
         return model._covariance(model.inputs.from_normal(u.clamp(-8, 8)))

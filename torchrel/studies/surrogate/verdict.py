@@ -80,13 +80,14 @@ def verdict(
         n_evaluations=n,
         converged=not faults,
         warnings=(*faults, *doubts),
-        history=(*(step for step in history if step["n_evaluations"] < n), step(n, pf, *ci)),
+        history=(*(entry for entry in history if entry["n_evaluations"] < n), step(n, pf, *ci, confidence)),
         details=details,
     )
 
 
-def step(n: int, pf: float, lower: float, upper: float) -> dict[str, float]:
-    return {"n_evaluations": n, "pf": pf, "lower": lower, "upper": upper}
+def step(n: int, pf: float, lower: float, upper: float, confidence: float) -> dict[str, float]:
+    cov = math.log(upper / lower) / 2 / reach(confidence) if lower else math.inf
+    return {"n_evaluations": n, "pf": pf, "cov": cov, "lower": lower, "upper": upper}
 
 
 def ending(is_settled: bool, has_both: bool, pf: float, n: int) -> list[str]:

@@ -1,0 +1,131 @@
+import base64
+import io
+import re
+import shutil
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from matplotlib import pyplot
+from scipy import stats
+from toys import line
+from typer.testing import CliRunner
+
+import torchrel as tr
+from torchrel.cli import app
+from torchrel.report import panels
+
+NORMAL = {"dist": "normal", "mean": 0, "std": 1}
+ODD = "<b>$\\frac$ 風"
+STUDY = {"inputs": {"a": NORMAL, "k": 1, "b": NORMAL, "c": NORMAL}, "model": {"formula": "a + b + c / 3"}, "seed": 0}
+STUDY |= {"failure": {"above": 3}}
+
+
+@pytest.fixture(autouse=True)
+def _closed():
+    yield
+    pyplot.close("all")
+
+
+def command(*arguments):
+    return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+
+
+def pictures(folder):
+    page = (folder / "report.html").read_text("utf-8")
+    assert "could not be drawn" not in page
+    return {
+        name: base64.b64decode(data).decode() for name, data in re.findall(r'alt="([^"]*)" src="[^,]*,([^"]*)', page)
+    }
+
+
+@pytest.mark.parametrize(
+    ("method", "overrides", "title"),
+    [
+        ({"name": "mcs", "n": 4000, "batch_size": 1000, "keep_runs": True}, [], "Convergence of Pf"),
+        ({"name": "mcs", "n": 40, "batch_size": 10}, ["failure.above=50"], "Convergence of Pf"),
+        ({"name": "subset", "n": 300, "keep_runs": True}, [], "Runs by the level"),
+        ({"name": "sorm"}, ["model.formula=[a, b]"], "Pf by output"),
+        ({"name": "akmcs", "budget": 12}, ["model.formula=a", "inputs.b=0", "inputs.c=0"], "Runs, and the surrogate"),
+        ({"name": "sser", "budget": 60}, [], "Domains"),
+        (
+            {"name": "emulate", "emulator": "glam", "n": 60},
+            ["model={formula: a + z, latent: {z: {dist: normal, mean: 0, std: 1}}}"],
+            "Exceedance",
+        ),
+    ],
+    ids=lambda value: value["name"] if isinstance(value, dict) else "",
+)
+def test_a_folder_gives_the_figures_of_its_result(tmp_path, method, overrides, title):
+    result = tr.run(STUDY | {"method": method}, overrides, out=tmp_path)
+    titles = [ax.get_title() for ax in tr.plot(result).axes if ax.get_title()]
+    assert any(text.startswith(title) for text in titles)
+    assert [name.replace("&#39;", "'") for name in pictures(tmp_path)] == titles
+
+
+def test_the_plotted_numbers_are_the_results():
+    result = tr.mcs(tr.benchmark("x_sin_x"), n=300, batch_size=100, seed=0)
+    pf, beta = (ax.lines[0].get_xydata() for ax in tr.plot(result).axes)
+    assert pf.tolist() == [[step["n_evaluations"], step["pf"]] for step in result.history]
+    assert beta[:, 1] == pytest.approx(stats.norm.isf(pf[:, 1]))
+    assert f"{result.pf:.3e}" in result._repr_html_()
+
+
+def test_a_report_leads_with_the_answer_keeps_names_as_text_and_needs_no_table(tmp_path):
+    pd.DataFrame(dict(zip([ODD, "y"], line(300), strict=True))).to_csv(tmp_path / "runs.csv", index=False)
+    study = {"inputs": {ODD: {"dist": "empirical"}}, "model": {"table": tmp_path / "runs.csv", "output": "y"}}
+    result = tr.run(study | {"failure": {"above": 5}, "method": {"emulator": "glam"}, "seed": 0}, out=tmp_path / "out")
+    page = (tmp_path / "out" / "report.html").read_text("utf-8")
+    marks = [
+        f"Pf = {result.pf:.3e}",
+        f"{result.ci[1]:.3e}",
+        "Extrapolation:",
+        "<h2>Inputs",
+        "<h2>Method",
+        "<h2>Figures",
+    ]
+    assert sorted(marks, key=page.index) == marks
+    assert "<b>" not in page
+    assert "://" not in re.sub(r'base64,[^"]*', "", page)
+    assert "&lt;b&gt;$\\frac$ 風" in pictures(tmp_path / "out")["The chance that a run fails"]
+    (tmp_path / "runs.csv").unlink()
+    (tmp_path / "out" / "report.html").unlink()
+    assert command("report", tmp_path / "out").exit_code == 0
+    assert len(pictures(tmp_path / "out")) == 5
+
+
+def test_a_plot_that_fails_costs_neither_result_nor_report(tmp_path, monkeypatch):
+    monkeypatch.setattr(panels, "iterates", lambda ax, subject: 1 / 0)
+    assert tr.run(STUDY | {"method": "form"}, out=tmp_path).converged
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert "could not be drawn (ZeroDivisionError" in page
+    assert 'alt="Importance factors"' in page
+
+
+def test_a_report_does_not_import_the_model(tmp_path):
+    (tmp_path / "gone.py").write_text("def g(x): return x[:, 0]")
+    (tmp_path / "s.yaml").write_text(f"inputs: {{a: {NORMAL}}}\nmodel: {{python: 'gone:g'}}\nfailure: {{above: 2}}")
+    tr.run(tmp_path / "s.yaml", ["method=form"], out=tmp_path / "out")
+    config = tmp_path / "out" / "config.yaml"
+    config.write_text(config.read_text().replace("gone:g", "no_such_module:g"))
+    assert command("report", tmp_path / "out").exit_code == 0
+    assert "left no model" in command("predict", tmp_path / "out", "any.csv").stderr
+    assert "no finished study" in command("report", tmp_path / "absent").stderr
+
+
+def test_a_sweep_has_boxes(tmp_path):
+    sweep = {"problem": "x_sin_x", "method": "mcs", "repeats": 3, "sweep": {"method.n": [50, 100]}}
+    found = tr.run(sweep, out=tmp_path)
+    assert [label.get_text() for label in tr.plot(found).axes[0].get_xticklabels()] == ["50", "100"]
+    assert list(pictures(tmp_path)) == ["Pf over repeats"]
+
+
+def test_predict_from_a_stored_folder(tmp_path):
+    folder = shutil.copytree(Path(__file__).parent / "stored" / "format_1_glam", tmp_path / "run")
+    (tmp_path / "new.csv").write_text("h;b;L;p\n0,3;0,15;5;12000\n0,3;0,15;5;90000\n")
+    rows = pd.read_csv(io.StringIO(command("predict", folder, tmp_path / "new.csv").stdout))
+    law = tr.load(folder)(rows)
+    assert rows["s"].tolist() == pytest.approx(law.sf(0.012).tolist())
+    assert law.cdf(rows["q0.975"].to_numpy()).tolist() == pytest.approx([0.975] * 2)
+    assert rows["beyond_runs"].tolist() == [False, True]
+    assert rows["s_lower"][0] < rows["s"][0] < rows["s_upper"][0]

@@ -1,0 +1,85 @@
+"""Which panels a result gets. Importing this module loads Matplotlib."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from matplotlib import rc_context
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from torchrel.report import emulator_panels as fitted
+from torchrel.report import panels
+from torchrel.report.subject import Subject, literal
+
+Panel = Callable[[Axes], None]
+SIZE = 4.6, 3.7
+_STYLE: Any = {
+    "axes.titlesize": 11,
+    "legend.fontsize": 8,
+    "axes.formatter.limits": (-3, 5),
+    "axes.formatter.useoffset": False,
+}
+
+
+def of_result(subject: Subject) -> list[Panel]:
+    method, details = subject.data["method"], subject.details
+    has_history = len(subject.data["history"]) > 1 and method != "subset"
+    has_runs, has_plane = subject.x is not None and bool(subject.random), len(subject.random) > 1
+    is_emulator = has_runs and subject.model is not None and "calibration" in details
+    is_surrogate = has_runs and subject.model is not None and not is_emulator
+    is_levelled = method == "subset" and not subject.data["outputs"]
+    wanted = {
+        panels.outputs: bool(subject.data["outputs"]),
+        panels.pf_history: has_history and method not in ("form", "sorm"),
+        panels.beta_history: has_history,
+        panels.level_probabilities: method == "subset" and subject.data["pf"] > 0,
+        panels.iterates: has_plane and bool(details.get("iterates")),
+        panels.samples_by_level: has_runs and is_levelled,
+        panels.samples: has_runs and not (is_emulator or is_surrogate or is_levelled or "iterates" in details),
+        panels.limit_state: is_surrogate,
+        panels.partition: has_runs and has_plane and "domains" in details,
+        fitted.quantile_bands: is_emulator,
+        fitted.calibration: is_emulator,
+        fitted.exceedance: is_emulator,
+        fitted.conditional_pf: is_emulator,
+        fitted.contribution: is_emulator,
+        panels.importance_factors: bool(details.get("design_points") or (has_plane and details.get("importance"))),
+    }
+    chosen = [panel for panel, is_wanted in wanted.items() if is_wanted] or [panels.outputs]
+    return [partial(panel, subject=subject) for panel in chosen]
+
+
+def of_sweep(studies: pd.DataFrame) -> list[Panel]:
+    """A box for the repeats of each setting."""
+    keys = list(studies.columns[: studies.columns.get_loc("repeat")])
+    labels = ["\n".join(map(literal, row)) for row in studies[keys].to_numpy()]
+    groups = list(studies.groupby(pd.Index(labels), sort=False))
+
+    def boxes(ax: Axes) -> None:
+        ax.boxplot([rows["pf"] for _, rows in groups], tick_labels=[str(label) for label, _ in groups], widths=0.5)
+        exact, places = [rows["exact_pf"].iloc[0] for _, rows in groups], np.arange(1, len(groups) + 1)
+        if not np.isnan(exact).all():
+            ax.hlines(exact, places - 0.5, places + 0.5, color=panels.BLUE, linestyle="--", label="exact")
+            ax.legend()
+        is_wide = studies["pf"].max() > 30 * studies["pf"].min() > 0
+        ax.set(title="Pf over repeats", xlabel=", ".join(map(literal, keys)), ylabel="Pf")
+        ax.set_yscale("log" if is_wide else "linear")
+        ax.tick_params("x", labelrotation=90 * (len(groups) > 6))
+
+    return [boxes]
+
+
+@torch.no_grad()
+def drawn(chosen: Sequence[Panel], make: Callable[..., Figure] = Figure) -> Figure:
+    columns = 2 if len(chosen) == 4 else min(len(chosen), 3)
+    rows = math.ceil(len(chosen) / columns)
+    with rc_context(_STYLE):
+        figure = make(figsize=(SIZE[0] * columns, SIZE[1] * rows), layout="constrained")
+        for k, panel in enumerate(chosen, 1):
+            panel(figure.add_subplot(rows, columns, k))
+    return figure

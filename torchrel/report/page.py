@@ -1,0 +1,134 @@
+"""``report.html``: one file that needs nothing else, written from what a folder holds."""
+
+import base64
+import io
+import sys
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import torch
+import yaml
+
+from torchrel.errors import InputError
+from torchrel.files import write_atomically
+from torchrel.report import summary
+from torchrel.report.subject import Subject
+from torchrel.storage.saved import SavedRun
+
+
+@contextmanager
+def reporting() -> Iterator[None]:
+    """A report that fails must not cost the result, which is stored by then."""
+    try:
+        yield
+    except Exception as error:
+        print(f"note: report.html was not written ({type(error).__name__}: {error})", file=sys.stderr)
+
+
+def _images(choose: Callable[[Any], list[Any]]) -> dict[str, list[Any]]:
+    """Each panel as an SVG. One that fails is named, and costs nothing else."""
+    images, missing = [], []
+    try:
+        from matplotlib import rc_context
+
+        from torchrel.report import figures
+
+        chosen = choose(figures)
+    except Exception as error:
+        return {"images": [], "missing": [f"The figures could not be drawn ({type(error).__name__}: {error})."]}
+    for panel in chosen:
+        try:
+            # Text stays text, so the browser finds a font for any script.
+            with warnings.catch_warnings(action="ignore"), rc_context({"svg.fonttype": "none", "svg.hashsalt": "0"}):
+                figure, file = figures.drawn([panel]), io.BytesIO()
+                figure.savefig(file, format="svg", dpi=150, metadata={"Date": None})
+            images.append((figure.axes[0].get_title(), base64.b64encode(file.getvalue()).decode()))
+        except Exception as error:
+            missing.append(f"A figure could not be drawn ({type(error).__name__}: {error}).")
+    return {"images": images, "missing": missing}
+
+
+def _write(folder: Path, config: Mapping[str, Any], **content: Any) -> Path:
+    from jinja2 import Environment
+
+    template = Environment(autoescape=True).from_string((files(__package__) / "page.html").read_text("utf-8"))
+    text = yaml.safe_dump(dict(config), sort_keys=False, allow_unicode=True, default_flow_style=None)
+    write_atomically(
+        path := folder / "report.html", template.render(title=folder.resolve().name, config=text, **content)
+    )
+    return path
+
+
+def _words(spec: Any, head: str = "") -> str:
+    if isinstance(spec, list):
+        return f"{len(spec):,} values" if len(spec) > 12 else f"[{', '.join(map(_words, spec))}]"
+    if not isinstance(spec, dict):
+        return str(spec)
+    rest = ", ".join(f"{key} {_words(value)}" for key, value in spec.items() if key != head)
+    return f"{spec[head]}{': ' * bool(rest)}{rest}" if head in spec else rest
+
+
+def _subject(saved: SavedRun, model: Any) -> Subject:
+    question, (x, y) = saved.question, saved.runs()
+    failure = None if saved.result["outputs"] else question.criteria[0]
+    signs, thresholds = torch.tensor(
+        [[f.sign, f.threshold] for f in question.criteria], dtype=torch.float64, device="cpu"
+    ).T
+    if model is not None and len(model.y) > len(x):  # a given design is not in the journal
+        x = x[:0]
+    margins = question.margin(signs * (y - thresholds)) if len(x) else None
+    return Subject.build(saved.result, question.inputs, failure, model, x if len(x) else None, margins)
+
+
+def write_report(folder: Path, model: Any = None) -> Path:
+    """``model`` stands in for the folder's own, which cannot be loaded if its class is a user's."""
+    saved, notes = SavedRun(folder), []
+    data, config = saved.result, saved.config
+    try:
+        model = saved.model() if model is None and saved.has_model else model
+    except InputError as error:
+        notes.append(f"The model's figures are left out: {error}")
+    (_, pf), (level, ends), *answer = summary.answer(data)
+    described = {key: value for key, value in config["model"].items() if key != "latent"}
+    sections = {
+        "Further results": summary.further(data),
+        "Inputs": [(name, _words(spec, "dist")) for name, spec in config["inputs"].items()]
+        + [("Dependence", _words(config.get("copula") or "none", "name"))],
+        "Model": [(key.capitalize(), _words(value)) for key, value in described.items()]
+        + [(f"Latent {name}", _words(spec, "dist")) for name, spec in config["model"].get("latent", {}).items()],
+        "Method": [*summary.method(data, saved.question), ("Seed", config["seed"]), ("Device", config["device"])],
+    }
+    figures = _images(lambda figures: figures.of_result(_subject(saved, model)))
+    return _write(
+        folder,
+        config,
+        headline=f"Pf = {pf.split()[0]}",
+        interval=f"{level} {ends}" if data["ci"] else "an approximation, with no interval",
+        fault=not data["converged"] and "The study did not converge. Do not rely on this figure; read the warnings.",
+        answer=[("Failure probability", pf), *[(level, ends)] * (not data["ci"]), *answer],
+        warnings=data["warnings"],
+        sections=sections.items(),
+        images=figures["images"],
+        missing=notes + figures["missing"],
+    )
+
+
+def write_sweep_report(folder: Path, config: Mapping[str, Any], studies: pd.DataFrame, table: pd.DataFrame) -> Path:
+    unfinished, topics = int((~studies["converged"]).sum()), studies["warnings"].str.partition(":")[0]
+    cells = table.dropna(axis=1, how="all").map(lambda v: f"{v:.4g}" if isinstance(v, float) else v)
+    return _write(
+        folder,
+        config,
+        headline=f"{len(studies):,} studies",
+        fault=unfinished and f"{unfinished:,} of them did not converge.",
+        table=[list(cells.columns), *cells.to_numpy()],
+        warnings=[
+            f"{topic}: the first warning of {n:,} studies." for topic, n in topics.value_counts().items() if topic
+        ],
+        **_images(lambda figures: figures.of_sweep(studies)),
+    )

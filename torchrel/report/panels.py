@@ -1,0 +1,139 @@
+"""Panels for any method: how the estimate converged, where the runs lie, and what a search found."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.patches import Rectangle
+from matplotlib.ticker import MaxNLocator
+from scipy.special import ndtri
+
+from torchrel.report.subject import Subject, literal
+
+BLUE, RED, GREY = "#2166ac", "#c8402f", "#8a8f98"
+
+
+def _trace(ax: Axes, subject: Subject, scale: Any) -> np.ndarray:
+    n, values = subject.history("n_evaluations"), scale(subject.history("pf"))
+    ax.plot(n, values, color=BLUE, marker="." if len(n) < 40 else "", label="estimate")
+    if not np.isnan(low := subject.history("lower")).all():
+        ends = [np.nan_to_num(scale(end), posinf=99, neginf=-99, nan=np.nan) for end in (low, subject.history("upper"))]
+        ax.fill_between(n, *ends, color=BLUE, alpha=0.2, linewidth=0, label="interval")
+        ax.legend()
+        values = np.concatenate([values[len(n) // 10 :], *(end[len(n) // 2 :] for end in ends)])
+    ax.set(xlabel="Runs", xscale="log" if n[-1] > 300 * n[0] else "linear")
+    if ax.get_xscale() == "linear":
+        ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+    return values[np.isfinite(values)]
+
+
+def pf_history(ax: Axes, subject: Subject) -> None:
+    values, pf = _trace(ax, subject, np.asarray), subject.data["pf"]
+    if pf:
+        low, high = np.clip([values.min(), values.max()], pf / 100, pf * 100)
+        ax.set(yscale="log" if high > 10 * low else "linear", ylim=(0.85 * low, 1.15 * high))
+    ax.set(title="Convergence of Pf", ylabel="Pf")
+
+
+def beta_history(ax: Axes, subject: Subject) -> None:
+    values = _trace(ax, subject, lambda pf: -ndtri(pf))
+    if (beta := subject.data["beta"]) is not None:
+        ax.set_ylim(max(values.min(), beta - 1.5) - 0.05, min(values.max(), beta + 1.5) + 0.05)
+    ax.set(title="Convergence of β", ylabel="β")
+
+
+def level_probabilities(ax: Axes, subject: Subject) -> None:
+    ax.plot(subject.history("threshold"), subject.history("pf"), "o-", color=BLUE)
+    ax.set(title="Levels", xlabel="Margin", ylabel="Probability of a lower margin", yscale="log")
+
+
+def iterates(ax: Axes, subject: Subject) -> None:
+    """In standard normal space, along the two inputs that the search moved most."""
+    path = np.array([step["u"] for step in subject.details["iterates"]])
+    axes = sorted(np.argsort(-abs(path[-1]))[:2])
+    ax.plot(*path[:, axes].T, "o-", color=BLUE, markersize=4, label="iterates")
+    for k, point in enumerate(subject.details["design_points"]):
+        u, (a, b) = np.array(point["u"])[axes], np.array(point["alpha"])[axes]
+        ax.plot(*u, "*", color=RED, markersize=13, label=None if k else "design point")
+        ax.plot(*(u + np.outer([-1.5, 1.5], [-b, a])).T, "--", color=RED, label=None if k else "its tangent")
+    names = [f"u of {subject.label(subject.random[axis])}" for axis in axes]
+    ax.set(title="FORM iterates", xlabel=names[0], ylabel=names[1])
+    ax.set_aspect("equal", "datalim")
+    ax.legend()
+
+
+def importance_factors(ax: Axes, subject: Subject) -> None:
+    shares = subject.details.get("importance") or subject.details["design_points"][0]["importance"]
+    names = sorted(shares, key=shares.get)[-12:]
+    ax.barh(range(len(names)), [shares[name] for name in names], color=BLUE, tick_label=list(map(literal, names)))
+    ax.set(title="Importance factors", xlabel="Share")
+
+
+def scatter(ax: Axes, subject: Subject, groups: list[tuple[torch.Tensor, Any, str]] | None = None) -> None:
+    """The runs, against the inputs shown; with one input, the margin is the other axis."""
+    assert subject.x is not None and subject.margin is not None
+    margin, shown = subject.margin, subject.shown
+    across, up = [*subject.x[:, shown].T, margin.nan_to_num(0)][:2]
+    groups = groups or [(margin > 0, GREY, "safe"), (margin <= 0, RED, "failed")]
+    size = float(np.clip(3000 / len(margin), 2, 18))
+    for rows, colour, label in [*groups, (margin.isnan(), "black", "no number")]:
+        if rows.any():
+            ax.scatter(across[rows], up[rows], s=size, color=colour, label=label, lw=0, rasterized=True)
+    ax.set(xlabel=subject.label(shown[0]), ylabel=subject.label(shown[1]) if shown[1:] else "Margin")
+
+
+def samples(ax: Axes, subject: Subject) -> None:
+    scatter(ax, subject)
+    ax.set_title("Runs")
+    ax.legend(markerscale=2)
+
+
+def samples_by_level(ax: Axes, subject: Subject) -> None:
+    assert subject.margin is not None
+    tops = [np.inf, *subject.history("threshold")[:-1]]
+    colours = colormaps["viridis_r"](np.linspace(0.1, 0.9, len(tops)))
+    groups = [(subject.margin < top, colours[k], f"level {k + 1}") for k, top in enumerate(tops)]
+    scatter(ax, subject, [*groups, (subject.margin <= 0, RED, "failed")])
+    ax.set_title("Runs by the level that they reach")
+    ax.legend(markerscale=2, ncols=1 + len(tops) // 7)
+
+
+def limit_state(ax: Axes, subject: Subject) -> None:
+    assert subject.failure is not None
+    ticks, points = subject.grid(120)
+    margin = (subject.failure.sign * (subject.model(points) - subject.failure.threshold)).cpu().numpy()
+    if len(ticks) == 1:
+        ax.plot(ticks[0], margin, color=BLUE)
+        ax.axhline(0, color=RED, linestyle="--")
+    elif margin.min() < 0 < margin.max():
+        ax.contourf(*ticks, margin.reshape(120, 120), [margin.min() - 1, 0], colors=[RED], alpha=0.12)
+        ax.contour(*ticks, margin.reshape(120, 120), [0], colors=[BLUE])
+    samples(ax, subject)
+    ax.set_title(f"Runs, and the surrogate's limit state{subject.slice_note}")
+
+
+def partition(ax: Axes, subject: Subject) -> None:
+    """In standard normal space. With more than two inputs, the boxes are projected."""
+    assert subject.x is not None and subject.margin is not None
+    u, axes = subject.inputs._places(subject.x), [subject.random.index(j) for j in subject.shown]
+    reach, boxes = float(u.abs().max()) + 0.3, subject.details["domains"]
+    for box in boxes:
+        low = np.nan_to_num(np.array(box["lower"], float), nan=-reach)[axes]
+        high = np.nan_to_num(np.array(box["upper"], float), nan=reach)[axes]
+        shade = 0.6 * box["pf"] / max(max(other["pf"] for other in boxes), 1e-300)
+        ax.add_patch(Rectangle(tuple(low), *(high - low), facecolor=(BLUE, shade), edgecolor="black", linewidth=0.5))
+    ax.scatter(u[:, axes[0]], u[:, axes[1]], s=4, c=np.where(subject.margin <= 0, RED, GREY), lw=0, zorder=2)
+    names = [f"u of {subject.label(j)}" for j in subject.shown]
+    ax.set(title="Domains, shaded by their part of Pf", xlabel=names[0], ylabel=names[1])
+    ax.set(xlim=(-reach, reach), ylim=(-reach, reach))
+
+
+def outputs(ax: Axes, subject: Subject) -> None:
+    parts = {f"Output {j}": part for j, part in enumerate(subject.data["outputs"])} | {"System": subject.data}
+    for row, part in enumerate(parts.values()):
+        ax.plot(part["ci"] or [], [row] * len(part["ci"] or []), color=BLUE)
+        ax.plot(part["pf"], row, "o", color=BLUE)
+    ax.set_yticks(range(len(parts)), list(parts))
+    ax.set(title="Pf by output", xlabel="Pf", xscale="log" if subject.data["pf"] else "linear")

@@ -1,0 +1,103 @@
+"""What figures are drawn from: a result in memory, or the same from a run folder."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrel.inputs.joint import Inputs
+from torchrel.inputs.marginal import Constant
+from torchrel.problem import Failure
+from torchrel.result import Result
+
+_MOST_RUNS = 20_000
+
+
+@dataclass(frozen=True)
+class Subject:
+    """A result as plain values, with what else is at hand.
+
+    Attributes:
+        failure: ``None`` for a system.
+        model: The fitted emulator or surrogate.
+        x, margin: The runs. The margin is NaN for one that gave no number.
+    """
+
+    data: dict[str, Any]
+    inputs: Inputs
+    failure: Failure | None
+    model: Any
+    x: Tensor | None
+    margin: Tensor | None
+
+    @classmethod
+    def build(
+        cls, data: dict[str, Any], inputs: Inputs, failure: Failure | None, model: Any, x: Tensor | None, margins: Any
+    ) -> "Subject":
+        """``margins`` has a column for each output, already reduced for a system."""
+        if x is None and model is not None and failure is not None:
+            x, margins = model.x, failure.sign * (model.y - failure.threshold)
+        if x is None:
+            return cls(data, inputs, failure, model, None, None)
+        step = len(x) // _MOST_RUNS + 1
+        return cls(data, inputs, failure, model, x[::step].cpu(), margins[::step].cpu())
+
+    @classmethod
+    def of(cls, result: Result) -> "Subject":
+        assert result.question is not None
+        question, runs = result.question, result.runs
+        x, margins = (runs.x, question.margin(runs.margin)) if runs else (None, None)
+        failure = None if result.outputs else question.criteria[0]
+        return cls.build(result.to_dict(), question.inputs, failure, result.model, x, margins)
+
+    @property
+    def details(self) -> dict[str, Any]:
+        return self.data["details"]
+
+    def history(self, key: str) -> np.ndarray:
+        return np.array([step.get(key) for step in self.data["history"]], float)
+
+    @property
+    def random(self) -> list[int]:
+        """The columns of the inputs that are not constant."""
+        return [j for j, name in enumerate(self.inputs) if not isinstance(self.inputs[name], Constant)]
+
+    @cached_property
+    def nearest(self) -> Tensor:
+        """The runs nearest to failure."""
+        assert self.x is not None and self.margin is not None
+        order = self.margin.nan_to_num(torch.inf).argsort()
+        return self.x[order[: max(len(order) // 20, 3)]]
+
+    @cached_property
+    def shown(self) -> list[int]:
+        """The one or two inputs that lie farthest from their usual values near failure."""
+        reach = self.inputs._scores(self.nearest).nan_to_num(0).clamp(-8, 8).square().mean(0)
+        return sorted(self.random[k] for k in reach.argsort(descending=True)[:2].tolist())
+
+    def label(self, column: int) -> str:
+        return literal(self.inputs.names[column])
+
+    def grid(self, count: int) -> tuple[list[np.ndarray], Tensor]:
+        """Ticks along the inputs shown, and the points of their mesh, with other inputs as they are near failure."""
+        assert self.x is not None
+        ticks = []
+        for j in self.shown:
+            ends = self.inputs[self.inputs.names[j]].from_normal(self.x.new_tensor([-3.7, 3.7]))
+            ends = torch.cat([ends, self.x[:, j]])
+            ticks.append(np.linspace(float(ends.min()), float(ends.max()), count))
+        points = self.nearest.median(0).values.repeat(count ** len(ticks), 1)
+        points[:, self.shown] = points.new_tensor(np.stack([axis.ravel() for axis in np.meshgrid(*ticks)], 1))
+        return ticks, points.to(self.model.device)
+
+    @property
+    def slice_note(self) -> str:
+        return "\n(other inputs as near failure)" * (len(self.random) > 2)
+
+
+def literal(text: object) -> str:
+    """A user's words as a label, in which dollar signs would otherwise start a formula."""
+    return str(text).replace("$", r"\$")

@@ -1,0 +1,143 @@
+"""A torchrel result under the keys of ``Analysis['Results']``, and as ``uq.print`` shows it."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from torchrel.inputs.marginal import Constant
+from torchrel.problem import Question
+from torchrel.result import Result
+
+Results = dict[str, Any]
+_TITLES = {
+    "form": "FORM",
+    "sorm": "FORM/SORM",
+    "mcs": "Monte Carlo simulation",
+    "importance": "Importance sampling",
+    "subset": "Subset simulation",
+    "akmcs": "AK-MCS",
+    "sser": "Stochastic spectral embedding-based reliability",
+}
+_PRINTED = "Pf Beta BetaHL PfFORM PfSORM PfSORMBreitung CoV ModelEvaluations PfCI BetaCI".split()  # noqa: SIM905
+
+
+def by_output(result: Result) -> list[Result]:
+    """Each output's result, with its own column of the shared runs."""
+    parts = []
+    for j, part in enumerate(result.outputs):
+        if part.runs is None and (runs := result.runs):
+            part = replace(part, runs=replace(runs, y=runs.y[:, j : j + 1], margin=runs.margin[:, j : j + 1]))
+        parts.append(part)
+    return parts or [result]
+
+
+def _padded(u: Any, question: Question) -> list[Any]:
+    """Standard normal coordinates, with a zero for each constant."""
+    is_random = [not isinstance(question.inputs[name], Constant) for name in question.inputs]
+    u = np.asarray(u.cpu() if hasattr(u, "cpu") else u, float)
+    whole = np.zeros((*u.shape[:-1], len(is_random)))
+    whole[..., is_random] = u if u.size else 0
+    return whole.tolist()
+
+
+def _steps(result: Result, key: str) -> list[float]:
+    return [step[key] for step in result.history]
+
+
+def _search(result: Result, question: Question) -> Results:
+    details = result.details
+    point, path = next(iter(details.design_points), None), details.iterates
+    history = {
+        "ExitFlag": details.exit,
+        "BetaHL": [float(np.linalg.norm(step.u)) for step in path],
+        "OriginValue": details.origin_margin[0],
+        "G": [step.margin[0] for step in path],
+        "Gradient": _padded([step.gradient[0] for step in path], question),
+        "StopU": [step.change_u for step in path],
+        "StopG": [step.change_g for step in path],
+        "U": _padded([step.u for step in path], question),
+        "X": [list(step.x) for step in path],
+    }
+    found = {
+        "BetaHL": point.beta if point else result.beta,
+        "Ustar": point and _padded(point.u, question),
+        "Xstar": point and list(point.x.values()),
+        "Importance": point and list(point.importance.values()),
+        "Iterations": details.n_iterations,
+        "Method": result.method.upper(),
+        "History": history,
+    }
+    if result.method == "sorm":
+        history |= {"FORMEvals": details.n_form_evaluations, "Hessian": [list(row) for row in details.hessian]}
+        found |= {"PfFORM": details.pf_form, "PfSORM": result.pf, "PfSORMBreitung": details.pf_breitung}
+        found |= {"BetaSORM": result.beta, "BetaSORMBreitung": details.beta_breitung}
+        found |= {"Curvatures": [*details.curvatures, 0.0]}
+    return found
+
+
+def _history(result: Result, question: Question) -> Results:
+    runs, details = result.runs, result.details
+    if result.method == "subset":
+        fields = {"delta2": "cov_squared", "q": "threshold", "Pfcond": "probability", "gamma": "gamma"}
+        found = {key: [getattr(level, name) for level in details.levels] for key, name in fields.items()}
+        kept = [level for level in details.levels if level.u is not None]
+        found |= {"X": [level.x.tolist() for level in kept], "G": [level.margin.tolist() for level in kept]}
+        return found | {"U": [_padded(level.u, question) for level in kept]}
+    pf, lower, upper = (np.array(_steps(result, key)) for key in ("pf", "lower", "upper"))
+    counts = [0, *map(int, _steps(result, "n_evaluations"))]
+    found = {"X": runs.x.tolist(), "U": _padded(runs.u, question), "G": runs.margin[:, 0].tolist()} if runs else {}
+    if result.method == "akmcs":
+        found |= {"PfLower": lower.tolist(), "PfUpper": upper.tolist(), "NInit": details.n_initial}
+        return found | {"Pf": pf.tolist(), "NSamples": [count - details.n_initial for count in counts[1:]]}
+    if result.method == "sser":
+        found = {key: [rows[a:b] for a, b in pairwise(counts)] for key, rows in found.items()}
+        table = np.stack([pf, lower, upper], 1)
+        found |= {"Pf": table.tolist(), "Beta": (-ndtri(table[:, [0, 2, 1]])).tolist()}
+        return found | {"CoV": _steps(result, "cov")}
+    return found | {"Pf": pf.tolist(), "CoV": _steps(result, "cov"), "Conf": ((upper - lower) / 2).tolist()}
+
+
+def _one(result: Result, question: Question, named: Callable[[str, Any], str]) -> Results:
+    found: Results = {"Pf": result.pf, "ModelEvaluations": result.n_evaluations}
+    found |= {"Converged": result.converged, "Warnings": list(result.warnings)}
+    if result.ci is None or result.beta_ci is None:
+        return found | _search(result, question)
+    found |= {"Beta": result.beta, "CoV": result.cov, "PfCI": list(result.ci), "BetaCI": list(result.beta_ci)}
+    if result.method == "importance" and result.details.form:
+        found["FORM"] = results(result.details.form, question, named)
+    if result.method == "subset":
+        found["NumberSubsets"] = result.details.n_levels
+    if result.model is not None:
+        key = {"Kriging": "Kriging", "PCKriging": "PCK", "Embedding": "SSER"}[type(result.model).__name__]
+        found[key] = named(key, result.model)
+    return found | {"History": _history(result, question)}
+
+
+def results(result: Result, question: Question, named: Callable[[str, Any], str]) -> Results:
+    """With several outputs, each value is a list over them. ``named`` registers a surrogate and returns its name."""
+    first, *others = (_one(part, question, named) for part in by_output(result))
+    return {key: [part[key] for part in (first, *others)] for key in first} if others else first
+
+
+def printed(result: Result, question: Question) -> str:
+    found, rule = _one(result, question, lambda key, _: key), "-" * 51
+
+    def line(label: str, values: Any) -> str:
+        style = "d" if label == "ModelEvaluations" else ".4e" if label.startswith("Pf") else ".4f"
+        cells = (v if isinstance(v, str) else format(v, ".4g" if label == "Xstar" else style) for v in np.ravel(values))
+        return (f"{label:<18}" + "".join(f"{cell:<12} " for cell in cells)).rstrip()
+
+    lines = [rule, _TITLES[result.method], rule, *(line(key, found[key]) for key in _PRINTED if key in found)]
+    if result.method == "akmcs":
+        lines.append(line("PfMinus/Plus", [result.details.pf_lower, result.details.pf_upper]))
+    if found.get("Ustar"):
+        lines += [
+            rule,
+            line("Variables", question.inputs.names),
+            *(line(k, found[k]) for k in ("Ustar", "Xstar", "Importance")),
+        ]
+    return "\n".join([*lines, rule, *(f"Warning: {text}" for text in result.warnings)])
