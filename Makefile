@@ -5,13 +5,21 @@ READY := .venv/.ready
 # Without cached bytecode, every process that a test starts would compile torch anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint
+.PHONY: demo test lint gpu
 
 demo: $(READY)
 	$(BIN)/torchrel run problem=rs_stochastic method.n=2000 seed=1
 
 test: $(READY)
 	$(BIN)/pytest -q -n 2
+
+# Not yet run anywhere: the tests, which then include their CUDA cases, and the benchmarks on the GPU.
+gpu: $(READY)
+	$(BIN)/python -c "import torchrel as tr; tr.mcs(tr.benchmark('beam'), n=10, device='cuda')"
+	$(BIN)/pytest -q
+	for part in cases deep million; do DEVICE=cuda WORKERS=1 $(BIN)/python experiments/emulators.py $$part || exit; done
+	DEVICE=cuda WORKERS=1 $(BIN)/python experiments/accuracy.py 500 1000
+	DEVICE=cuda WORKERS=1 $(BIN)/python experiments/active.py accuracy
 
 lint: $(READY)
 	$(BIN)/ruff check .

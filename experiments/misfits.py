@@ -114,3 +114,20 @@ def noisy(name):
     (mean, variance, exact), inputs = NOISY[name], tr.Inputs({"a": NORMAL, "b": NORMAL})
     model = tr.Formula(f"{mean} + sqrt({variance}) * e", inputs, tr.Inputs({"e": NORMAL}))
     return tr.Problem(inputs, model, below=0, exact_pf=exact)
+
+
+# name: (standard normal inputs, the response with noises e and m, the threshold above which it fails)
+DEEP = {
+    "switching": (2, "0.5 * x0 + 0.25 * e + (m < 1.5 * x1 - 1.5) * (2 + tanh(x0))", 4.0),
+    "thirty_inputs": (30, f"abs(({' + '.join(f'x{k}' for k in range(30))}) / sqrt(30)) + 0.3 * x0 + 0.25 * e", 3.2),
+}
+
+
+@cache
+def deep(name):
+    """The exact Pf is from 2e7 runs, to 0.4%."""
+    count, text, threshold = DEEP[name]
+    inputs = tr.Inputs({f"x{k}": NORMAL for k in range(count)})
+    found = tr.Problem(inputs, tr.Formula(text, inputs, tr.Inputs({"e": NORMAL, "m": NORMAL})), above=threshold)
+    found.exact_pf = tr.mcs(found, n=2 * 10**7, seed=0).pf
+    return found

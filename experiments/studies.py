@@ -13,9 +13,11 @@ import torch
 
 import torchrel as tr
 from torchrel.config.study import Study
+from torchrel.emulators.registry import EMULATORS as KINDS
 
 ROOT = Path(__file__).parents[1]
-RESULTS = ROOT / "experiments" / "results" / "studies.jsonl"
+RESULTS = ROOT / "experiments" / "results" / f"studies{os.environ.get('DEVICE', '')}.jsonl"
+DEVICE = os.environ.get("DEVICE", "cpu")
 WORKERS = int(os.environ.get("WORKERS", 2))
 EMULATORS = {"glam": tr.GLaM, "spce": tr.SPCE}
 
@@ -29,6 +31,8 @@ def _problem(name):
         problem = Study.prepare(case["config"], [], None).problem
         problem.exact_pf = case["pf"]
         return problem
+    if name in misfits.DEEP:
+        return misfits.deep(name)
     if name in misfits.NOISY:
         return misfits.noisy(name)
     return misfits.problem(name) if name in misfits.CASES | misfits.FAR else tr.benchmark(name)
@@ -38,21 +42,23 @@ def _study(problem, method, n, seed):
     """A method is its name or an emulator's, with words after it: "spce", "spce active score=variance"."""
     kind, *words = method.split()
     if kind == "mcs":
-        return tr.mcs(problem, n=n, seed=seed)
+        return tr.mcs(problem, n=n, seed=seed, device=DEVICE)
     options = dict(word.split("=") for word in words if "=" in word)
     if kind in ("akmcs", "apck", "sser"):
         surrogate = [tr.PCKriging(problem.inputs)] if kind == "apck" else []
-        return (tr.sser if kind == "sser" else tr.akmcs)(problem, *surrogate, budget=n, seed=seed, **options)
+        return (tr.sser if kind == "sser" else tr.akmcs)(
+            problem, *surrogate, budget=n, seed=seed, device=DEVICE, **options
+        )
     if kind == "denoise":
-        return tr.denoise(problem, **{"budget" if "active" in words else "n": n}, seed=seed)
+        return tr.denoise(problem, **{"budget" if "active" in words else "n": n}, seed=seed, device=DEVICE)
     if "published" in words:  # the settings of arXiv 2507.04553
         settings = {"procedure": "published", "latent": "normal", "max_degree": options.pop("degree"), "q_norms": [1]}
         emulator, options = tr.SPCE(problem.inputs, **settings), options | {"preset": "al_spce"}
     else:
-        emulator = (EMULATORS | {"bayesian_spce": tr.BayesianSPCE, "gp": tr.GP})[kind](problem.inputs)
+        emulator = KINDS[kind](problem.inputs)
     if "active" in words:
-        return tr.active(problem, emulator, budget=n, seed=seed, **options)
-    return tr.emulate(problem, emulator, n=n, seed=seed)
+        return tr.active(problem, emulator, budget=n, seed=seed, device=DEVICE, **options)
+    return tr.emulate(problem, emulator, n=n, seed=seed, device=DEVICE)
 
 
 def _run(job):
@@ -61,6 +67,8 @@ def _run(job):
     problem, start = _problem(name), time.perf_counter()
     result = _study(problem, method, n, seed)
     kept = {key: getattr(result, key) for key in ("pf", "ci", "n_evaluations", "converged", "warnings", "history")}
+    if calibration := getattr(result.details, "calibration", None):
+        kept |= {"log_likelihood": calibration.log_likelihood, "coverage_90": calibration.coverage_90}
     return {"job": job, "exact": problem.exact_pf, "seconds": time.perf_counter() - start, **kept}
 
 

@@ -219,3 +219,22 @@ def test_repeated_keys_and_limits(home, content, message):
     (home / "other.yaml").write_text(content)
     with pytest.raises(tr.InputError, match=message):
         tr.run("other.yaml")
+
+
+def test_a_config_extends_another(home):
+    (home / "more").mkdir()
+    (home / "more" / "child.yaml").write_text("extends: ../study.yaml\nmethod: {n: 500}\nfailure: {above: 3}")
+    assert tr.run("more/child.yaml") == tr.run("study.yaml", ["method.n=500", "failure.above=3"])
+    (home / "case.yaml").write_text("problem: beam\nmethod: {name: mcs, n: 10}")
+    assert (
+        "h"
+        not in Study.prepare(
+            {"extends": "case.yaml", "inputs": {"h": None}, "model": {"formula": "L"}}, [], None
+        ).problem.inputs.names
+    )
+    assert Study.prepare({"extends": "case.yaml"}, ["problem=x_sin_x"], None).problem.exact_pf == pytest.approx(
+        0.545097
+    )
+    (home / "study.yaml").write_text("extends: more/child.yaml")
+    with pytest.raises(tr.InputError, match="circle"):
+        tr.run("study.yaml")

@@ -64,6 +64,11 @@ STUDIES = {
     "akmcs": SYSTEM | {"method": {"name": "akmcs", "budget": 14, "surrogate": "pc_kriging", "score": "eff"}},
     "sser": SYSTEM | {"model": {"formula": "a + b"}, "failure": {"above": 9}, "method": {"name": "sser", "budget": 80}},
     "denoise": MIXED | {"method": {"name": "denoise", "budget": 30, "surrogate": {"inducing": 10}}},
+    "auto": MIXED | {"method": {"n": 40, "emulator": {"name": "auto", "candidates": ["glam", "gp"]}}},
+    **{
+        name: MIXED | {"method": {"n": 40, "emulator": {"name": name, "trainer": {"epochs": 2}}}}
+        for name in ("mdn", "flow")
+    },
     "trajectories": MIXED | {"method": {"name": "mcs", "n": 100, "trajectories": 20}},
     "sir": {"problem": "sir", "seed": 0, "failure": {"above": 500}, "method": {"name": "mcs", "n": 300}},
 }

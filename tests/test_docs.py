@@ -1,33 +1,64 @@
 import re
+import sys
 from pathlib import Path
 
 import pytest
 
 import torchrel as tr
+from torchrel.config import reading
 
 ROOT = Path(__file__).parents[1]
+PAGES = ["README.md", *(f"docs/{path.name}" for path in sorted((ROOT / "docs").glob("*.md")))]
 
 
 def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", (ROOT / page).read_text(encoding="utf-8"), re.S | re.M)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/python.md", "docs/classical.md"])
-def test_python_examples(page, tmp_path, monkeypatch):
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "(?:python|yaml)")])
+def test_the_examples_run_and_agree_with_monte_carlo(page, tmp_path, monkeypatch):
+    """A block that starts with a file's name is saved as that file. The others run in turn, and then the configs."""
     monkeypatch.chdir(tmp_path)
-    names = {}
-    exec("\n".join(blocks(page, "python")), names)
-    low, high = tr.mcs(names["problem"], n=400_000, seed=0).ci
-    assert max(low, names["result"].ci[0]) < min(high, names["result"].ci[1])
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=":")
+    names, results = {}, []
+    for text in blocks(page, "(?:python|yaml)"):
+        if file := re.match(r"# (\S+\.(?:py|yaml))\n", text):
+            Path(file[1]).write_text(text)
+        else:
+            exec(text, names)
+    if "problem" in names:
+        low, high = tr.mcs(names["problem"], n=400_000, seed=0).ci
+        assert max(low, names["result"].ci[0]) < min(high, names["result"].ci[1])
+    for config in sorted(Path().glob("*.yaml")):
+        results.append(tr.run(config, out=f"runs/{config.stem}"))
+    assert results or "problem" in names or "analysis" in names
+    assert all(result.converged for result in results)
 
 
-def test_the_example_config(tmp_path):
-    (tmp_path / "study.yaml").write_text(blocks("docs/configs.md", "yaml")[0])
-    result = tr.run(tmp_path / "study.yaml")
-    assert result.ci[0] < tr.run(tmp_path / "study.yaml", ["method={name: mcs, n: 1e6}"]).pf < result.ci[1]
+@pytest.mark.parametrize("page", PAGES)
+def test_links_lead_somewhere(page):
+    for target, _, anchor in re.findall(r"\]\((?!http)([^)#]*)(#([^)]*))?\)", (ROOT / page).read_text("utf-8")):
+        path = (ROOT / page).parent / (target or Path(page).name)
+        assert path.exists()
+        headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.M) if anchor else []
+        assert not anchor or anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings]
+
+
+def test_every_public_name_is_documented():
+    text = "".join((ROOT / page).read_text("utf-8") for page in PAGES).casefold().replace("_", "")
+    assert not [name for name in tr.__all__ if name.casefold().replace("_", "").removesuffix("copula") not in text]
 
 
 @pytest.mark.parametrize(("name", "exact"), [("rs_stochastic", 3.15383e-3), ("four_branch", 4.457e-3)])
 def test_the_shipped_configs(name, exact):
     result = tr.run(ROOT / "configs" / f"{name}.yaml", ["method.confidence=0.999"])
     assert result.ci[0] < exact < result.ci[1]
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "configs" / "papers").iterdir()), ids=lambda path: path.stem)
+def test_the_first_setting_of_each_paper(path):
+    first = {key: values[:1] for key, values in reading.read(path)[0]["sweep"].items()}
+    first |= {"method.budget": [25], "method.n": [20], "method.emulator.max_degree": [1]} if "al_" in path.name else {}
+    overrides = [f"sweep.{key}={values}" for key, values in first.items()]
+    studies = tr.run(path, [*overrides, "repeats=1", "executor=null"]).studies
+    assert studies["lower"][0] <= studies["pf"][0] <= studies["upper"][0] > 1e-4

@@ -3,7 +3,9 @@
 from torchrel.config.running import run
 from torchrel.config.study import benchmark
 from torchrel.distributions.generalized_lambda import GeneralizedLambda
+from torchrel.emulators.auto import Auto
 from torchrel.emulators.base import Emulator
+from torchrel.emulators.deep.ensemble import MDN, Flow
 from torchrel.emulators.gp import GP
 from torchrel.emulators.polynomial.bayesian import BayesianSPCE
 from torchrel.emulators.polynomial.glam import GLaM
@@ -45,6 +47,7 @@ from torchrel.studies.active.learner import ActiveLearner
 from torchrel.studies.active.study import active
 from torchrel.studies.emulate import emulate
 from torchrel.studies.exceedance import exceedance_curve, failure_level
+from torchrel.studies.gradients import differentiable_pf
 from torchrel.studies.probability import failure_probability
 from torchrel.studies.surrogate.akmcs import akmcs
 from torchrel.studies.surrogate.denoise import denoise
@@ -52,12 +55,15 @@ from torchrel.studies.surrogate.sser import sser
 from torchrel.studies.windows import moving_window
 from torchrel.surrogates.kriging import Kriging, PCKriging
 from torchrel.surrogates.pce import PCE
+from torchrel.training.trainer import Trainer
 
 __all__ = [
     "GP",
+    "MDN",
     "PCE",
     "SPCE",
     "ActiveLearner",
+    "Auto",
     "BayesianSPCE",
     "Beta",
     "ClaytonCopula",
@@ -66,6 +72,7 @@ __all__ = [
     "Empirical",
     "Emulator",
     "Exponential",
+    "Flow",
     "Formula",
     "FrankCopula",
     "GLaM",
@@ -93,6 +100,7 @@ __all__ = [
     "StudentCopula",
     "Table",
     "TorchrelError",
+    "Trainer",
     "Triangular",
     "Uniform",
     "Weibull",
@@ -100,6 +108,7 @@ __all__ = [
     "akmcs",
     "benchmark",
     "denoise",
+    "differentiable_pf",
     "emulate",
     "exceedance_curve",
     "failure_level",

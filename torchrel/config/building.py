@@ -20,6 +20,7 @@ from torchrel.simulators.tasks import imported
 from torchrel.surrogates.base import Surrogate
 from torchrel.surrogates.registry import SURROGATES
 from torchrel.tables.reading import Options
+from torchrel.training.trainer import Trainer
 
 _TABLE_OPTIONS = ("separator", "decimal", "encoding", "sheet", "header", "on_error")
 _COMMAND_OPTIONS = ("templates", "output", "pattern", "timeout", "folder", "keep")
@@ -150,15 +151,23 @@ def density_from(spec: Any, law: Inputs) -> list[Inputs]:
     return [one(**{str(key): value for key, value in entry.items()}) for entry in entries]
 
 
-def emulator_from(spec: Any, inputs: Inputs, folder: Path) -> Emulator:
+def emulator_from(spec: Any, inputs: Inputs, folder: Path, training: Path | None = None) -> Emulator:
+    """``trainer`` is a key of every emulator, and ``training`` where its files go by default."""
     name, options = named(spec, "spce")
+    settings = options.pop("trainer", {} if name.casefold() in ("mdn", "flow") else None)
     if ":" not in name and name.casefold() not in EMULATORS:
         raise unknown("emulator", name, EMULATORS)
     kind: Callable[..., Emulator] = imported(name, folder) if ":" in name else EMULATORS[name.casefold()]
     if not (isinstance(kind, type) and issubclass(kind, Emulator)):
         raise InputError(f"{name} is not a subclass of torchrel.Emulator")
     bound = bind(kind.__init__, None, inputs, **options)
-    return kind(*bound.args[1:], **bound.kwargs)
+    emulator = kind(*bound.args[1:], **bound.kwargs)
+    if settings is not None:
+        with located("trainer"):
+            if not isinstance(settings, Mapping) or name.casefold() in ("gp", "bayesian_spce"):
+                raise InputError("expected a mapping of options, and an emulator other than gp and bayesian_spce")
+            emulator.trainer = Trainer(**{"folder": training, **settings})
+    return emulator
 
 
 def surrogate_from(spec: Any, inputs: Inputs, is_noisy: bool) -> Surrogate:

@@ -13,7 +13,8 @@ from torchrel.simulators.command import anchored
 
 MODEL_KINDS = ("formula", "python", "table", "command")
 PROBLEM_KEYS = ("inputs", "copula", "model", "failure")
-_NAMING = ("inputs", "latent", "start", "templates", "parameters", "sweep")  # the keys under these are the user's own
+_MAX_BASES = 20
+_NAMING = ("inputs", "latent", "start", "templates", "parameters", "sweep", "scheduler")  # their keys keep their case
 
 
 def _folded(value: Any, parent: str = "") -> Any:
@@ -97,8 +98,11 @@ def _with_case(config: dict[str, Any], layer: Mapping[str, Any]) -> dict[str, An
             raise unknown("problem", problem, CASES)
         case = copy.deepcopy(CASES[problem.casefold()])
         del case["exact_pf"]
-    if config.pop("provenance", None) is not None and "problem" not in layer:
-        case = {}  # a run folder's config is already written out, and may lack keys on purpose
+    if config.pop("provenance", None) is not None:  # it is already written out, and may lack keys on purpose
+        if "problem" not in layer:
+            case = {}
+        elif "problem" in config:
+            config = {key: value for key, value in config.items() if key not in PROBLEM_KEYS}
     return merged(merged(case, config), layer)
 
 
@@ -144,13 +148,30 @@ def varied(config: Mapping[str, Any], layers: Iterable[dict[str, Any]], home: Pa
     return config
 
 
+def _extended(source: Path | Mapping[str, Any], below: tuple[Path, ...] = ()) -> dict[str, Any]:
+    """A config laid over those that it ``extends``. Each one's paths are relative to itself."""
+    is_file = isinstance(source, Path)
+    with located(str(source)) if is_file else nullcontext():
+        path = source.resolve() if isinstance(source, Path) else None
+        if path in below or len(below) > _MAX_BASES:
+            raise InputError(f"extends leads in a circle, or through more than {_MAX_BASES} configs; shorten it")
+        config, home = yaml_text.load(path) if path else _plain(source), path.parent if path else Path.cwd()
+        if not isinstance(config, dict):
+            raise InputError("a config must be a mapping with keys such as inputs, model and failure")
+        config = _with_paths(_folded(config), home)
+        if (base := config.pop("extends", None)) is None:
+            return config
+        if not isinstance(base, str):
+            raise InputError("extends must be the path of one config")
+        inherited = _extended(home / base, (*below, path or home))
+        if "problem" in config:  # another built-in case takes the place of the problem
+            inherited = {key: value for key, value in inherited.items() if key not in (*PROBLEM_KEYS, "provenance")}
+            inherited["problem"] = config["problem"]
+        # With its case written out, it is marked like a run folder's config, so that a removed key stays removed.
+        return merged(_with_case(inherited, {}), config) | {"provenance": {}}
+
+
 def read(source: Path | Mapping[str, Any] | None, overrides: Sequence[str] = ()) -> tuple[dict[str, Any], Path]:
     """The config with its built-in case and overrides applied, and the folder in which to look for its code."""
     folder = source.resolve().parent if isinstance(source, Path) else Path.cwd()
-    with located(str(source)) if isinstance(source, Path) else nullcontext():
-        config = yaml_text.load(source) if isinstance(source, Path) else _plain(source or {})
-        if not isinstance(config, dict):
-            raise InputError("a config must be a mapping with keys such as inputs, model and failure")
-        config = _with_paths(_folded(config), folder)
-    layer = _with_paths(layer_from(overrides), Path.cwd())
-    return _with_case(config, layer), folder
+    return _with_case(_extended(source or {}), _with_paths(layer_from(overrides), Path.cwd())), folder

@@ -121,7 +121,7 @@ class Study:
                 with located("emulator"), torch.random.fork_rng(devices=[]):
                     torch.default_generator.manual_seed(config["seed"] % 2**63)
                     objects["emulator"] = building.emulator_from(
-                        options.setdefault("emulator", "spce"), problem.inputs, home
+                        options.setdefault("emulator", "spce"), problem.inputs, home, out and out / "training"
                     )
             arguments = bind(_METHODS[name], problem, **options | objects).arguments
         config["method"] = {"name": name} | options | plain({k: arguments[k] for k in options if k not in objects})

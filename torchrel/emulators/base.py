@@ -21,6 +21,7 @@ from torchrel.errors import InputError
 from torchrel.inputs.joint import Inputs
 from torchrel.problem import Failure
 from torchrel.state import Resizable, blank
+from torchrel.training.trainer import Trainer
 
 Models = Callable[[Any], Law]
 Learn = Callable[[Tensor, Tensor, runs.Span, torch.Generator], tuple[Tensor, bool]]
@@ -39,6 +40,7 @@ class Emulator(Resizable):
 
     Attributes:
         x, y: The runs of the last :meth:`fit`, which the checks on extrapolation need.
+        trainer: With one, :meth:`fit` trains by mini-batches. Without, it uses all rows at each step.
     """
 
     x: Tensor
@@ -50,9 +52,9 @@ class Emulator(Resizable):
     _data_shaped: tuple[str, ...] = ("x", "y", "_held_out", "_refits")
 
     @checked
-    def __init__(self, inputs: Inputs) -> None:
+    def __init__(self, inputs: Inputs, *, trainer: Trainer | None = None) -> None:
         super().__init__()
-        self.inputs = inputs
+        self.inputs, self.trainer = inputs, trainer
         self.frame = Frame(inputs)
         for name in self._data_shaped:
             self.register_buffer(name, blank(0))
@@ -130,6 +132,8 @@ class Emulator(Resizable):
     def _learn(self, x: Tensor, y: Tensor, span: runs.Span, generator: torch.Generator) -> tuple[Tensor, bool]:
         """Fit the parameters. Returns :func:`judged` for held-out runs, and whether the optimizer settled."""
         self._prepare(x, y)
+        if self.trainer:
+            return self._learn_by_batches(self.trainer, x, y, generator)
         converged = self._train(x, y)
         held_out, refits = y.new_empty(2, len(y)), []
         for train, test in progress.track(runs.folds(len(y), generator), "Cross-validating"):
@@ -141,6 +145,35 @@ class Emulator(Resizable):
             twin = self._twin()
             twin._train(x[rows], y[rows])
             refits.append(torch.nn.utils.parameters_to_vector(twin.parameters()))
+        self._refits = torch.stack(refits)
+        return held_out, converged
+
+    def _losses(self, z: Tensor, t: Tensor) -> Tensor:
+        """Minus the log density of each standardised run."""
+        return -self.conditional(z).log_prob(t)
+
+    def _train_once(self, trainer: Trainer, x: Tensor, y: Tensor, generator: torch.Generator) -> bool:
+        """By mini-batches, with a tenth of the runs held out to stop it."""
+        counts = (streams.permutation(len(y), generator) % 10 > 0).double()[None]
+        return trainer._train(self, self._losses, self.frame(x), self.frame.warp(y), counts, streams.spawn(generator))
+
+    def _learn_by_batches(
+        self, trainer: Trainer, x: Tensor, y: Tensor, generator: torch.Generator
+    ) -> tuple[Tensor, bool]:
+        """The draws are eight more trainings from the same start, each on half of the runs, which the others judge.
+
+        Estimates from halves scatter about that from all the runs as far as that one does about the truth.
+        """
+        start, z, t, refits = self._twin(), self.frame(x), self.frame.warp(y), []
+        converged, held_out = self._train_once(trainer, x, y, generator), y.new_empty(2, len(y))
+        for k in range(4):
+            half = streams.permutation(len(y), generator) % 2
+            for side in (0, 1):
+                twin, counts = start._twin(), (half == side).double()[None]
+                trainer._train(twin, twin._losses, z, t, counts, streams.spawn(generator), f"-{2 * k + side + 1}")
+                refits.append(torch.nn.utils.parameters_to_vector(twin.parameters()))
+                for rows in (half != side).nonzero()[:, 0].split(2**14):
+                    held_out[:, rows] = judged(twin(x[rows]), y[rows])
         self._refits = torch.stack(refits)
         return held_out, converged
 
@@ -187,7 +220,7 @@ class Emulator(Resizable):
         return None
 
     def _twin(self) -> Self:
-        return copy.deepcopy(self, {id(self.inputs): self.inputs})
+        return copy.deepcopy(self, {id(self.inputs): self.inputs, id(self.trainer): self.trainer})
 
     def _require_fitted(self) -> None:
         if not len(self.y):
@@ -219,7 +252,7 @@ class Emulator(Resizable):
         return self._draw(n, streams.generator(seed, self.device))
 
     def _draw(self, n: int, generator: torch.Generator) -> Models:
-        """Bootstrap refits, which ask nothing of a subclass. There are 30, so more draws repeat them."""
+        """Refits, which ask nothing of a subclass. There are few, so more draws repeat them."""
         order = streams.permutation(len(self._refits), generator)[:n]
         twins = [self._twin().requires_grad_(False) for _ in order]
         for twin, refit in zip(twins, self._refits[order], strict=True):

@@ -14,7 +14,7 @@ from torchrel.chaos.terms import Terms
 from torchrel.distributions.response import Response
 from torchrel.emulators import runs
 from torchrel.emulators.base import Emulator, Models
-from torchrel.emulators.polynomial.screening import TRANSFORMS, Coordinates, Transform, proposals
+from torchrel.emulators.polynomial.screening import TRANSFORMS, Coordinates, Transform, leading_frame
 from torchrel.errors import InputError
 from torchrel.inputs.designs import shifted_sobol
 from torchrel.inputs.joint import Inputs
@@ -69,12 +69,12 @@ class GP(Emulator):
         self.fit(x, y)  # the weights mean nothing before the kernels are known
 
     def _learn(self, x: Tensor, y: Tensor, span: runs.Span, generator: torch.Generator) -> tuple[Tensor, bool]:
-        options, order = self.options, torch.randperm(len(y), generator=generator, device=y.device)
+        if self.trainer:
+            raise InputError("a GP is solved, not trained by mini-batches; leave out the trainer")
+        options = self.options
         if (distinct := len(x.unique(dim=0))) < self.inputs.dim + 3:
             raise InputError(f"the runs lie at {distinct} points, too few for a GP; give {self.inputs.dim + 3} or more")
-        best = proposals(self.inputs, x[order], y[order], span, 5000, options["coordinates"], options["transform"], 8)[
-            0
-        ]
+        best = leading_frame(self.inputs, x, y, span, options["coordinates"], options["transform"], generator)
         self.frame, self._transform = best.frame, y.new_tensor([TRANSFORMS.index(best.transform)])
         z, t = self.frame(x), self.frame.warp(y)
         rows, which = grouped(z, t)
@@ -103,11 +103,17 @@ class GP(Emulator):
                 level = (squares.sum() / freedom.sum()).log().expand_as(counts)
             # Fisher scoring of the log variance, with steps cut so that one outlier cannot throw it.
             working = level + (squares / freedom / level.exp() - 1).clamp(max=15)
-            before, (level, _) = level, fitted(self.spread, Rows(rows.z, working, 2 / freedom), turn)
+            before, (level, unsure) = level, fitted(self.spread, Rows(rows.z, working, 2 / freedom), turn)
             variance = (level - level.mean()).clamp(-12, 12).exp()
 
-        own = (leverage / counts)[which]  # each run left out by the closed form
-        law = _law(t - (t - mean[which]) / (1 - own), level[which] - (1 - own).log())
+        # Each run is left out of both processes, by the closed form.
+        own, other = (
+            (leverage / counts)[which],
+            (unsure * freedom / 2 / self.spread.noise / counts).clamp(max=0.5)[which],
+        )
+        residual = t - mean[which]
+        pull = (residual.square() / (1 - own) / level[which].exp() - 1).clamp(max=15)
+        law = _law(t - residual / (1 - own), level[which] - pull * other / (1 - other) - (1 - own).log())
         scores = ((t - law.loc) / law.scale).clamp(-38, 38)
         density = gaussian.log_pdf(scores) - law.scale.log() + self.frame.warp.log_slope(y)
         self.requires_grad_()

@@ -67,7 +67,8 @@ def further(data: Data) -> Rows:
         points = zip(*(curve[key] for key in ("thresholds", "pf", "lower", "upper", "warnings")), strict=True)
         rows += [(f"Pf {curve['side']} {t:g}", f"{pf:.3e}  {_interval(a, b)}{_flags(w)}") for t, pf, a, b, w in points]
     if level := details.get("level"):
-        text = f"{_number(level['threshold'], '.5g')}  {_interval(level['ci'][0], level['ci'][1], '.5g')}{_flags(level['warnings'])}"
+        low, high = level["ci"]
+        text = f"{_number(level['threshold'], '.5g')}  {_interval(low, high, '.5g')}{_flags(level['warnings'])}"
         rows.append((f"Level for Pf = {level['target_pf']:g}", text))
     if "noisy_pf" in details:
         rows.append(

@@ -17,6 +17,8 @@ from torchrel.emulators.calibration import Calibration
 from torchrel.errors import InputError
 from torchrel.estimators.expectation import Integral, expectation, weighted_points
 from torchrel.estimators.intervals import binomial_interval
+from torchrel.inputs.joint import Inputs
+from torchrel.inputs.marginal import Constant
 from torchrel.problem import Failure, Question
 from torchrel.result import Result
 from torchrel.studies.checks import Evidence, count_interval, weigh
@@ -36,6 +38,7 @@ class EmulatorDetails:
         emulator_name: Its class.
         choices: What its fit chose.
         integration_cov: The numerical error of the integral over the inputs, relative to Pf.
+        importance: Each input's share in driving failure. For a plane, it is FORM's importance factor.
         curve: With ``thresholds``, the :class:`ExceedanceCurve`.
         level: With ``target_pf``, the :class:`FailureLevel`.
         confirmation: With ``importance``, the :class:`Confirmation`.
@@ -48,6 +51,7 @@ class EmulatorDetails:
     calibration: Calibration
     evidence: Evidence
     integration_cov: float
+    importance: dict[str, float]
     curve: Any = None
     level: Any = None
     confirmation: Any = None
@@ -88,7 +92,7 @@ def _pf_draws(
     """Pf under draws of the model, on shared points, scaled so that those points' own error cancels."""
     few = integral.thinned(round(effort * _DRAW_POINTS), generator)
     law = emulator.draw(round(effort * _DRAWS), seed=generator)(few.points)
-    s = failure.probability(law, failure.threshold).nan_to_num(1.0)
+    s = failure.probability(law, failure.threshold).nan_to_num(1.0).clamp(0, 1)  # a sum can round past 1
     # A response that is linear in some frame is likely to be so near failure too.
     chance = 0.1 if emulator.choices.get("degree") == 1 else 0.5
     draws = recalibrated(s, few.s, at_runs, failure.sign * emulator.held_out_scores, chance, generator) @ few.weights
@@ -113,6 +117,22 @@ def _interval(pf: float, draws: Tensor, error: float, confidence: float) -> tupl
 
     # Models whose support ends short of the threshold give zeros, which say nothing of the upper side.
     return min(end(scores, -1), pf), max(end(scores.clip(min=scores.max() - 3), 1), pf)
+
+
+def _importance(inputs: Inputs, integral: Integral) -> dict[str, float]:
+    """From how far failure moves the mean and the variance of each input's normal score."""
+    scores = inputs._scores(integral.points).nan_to_num(0).clamp(-38, 38)
+
+    def moments(weights: Tensor) -> Tensor:
+        mean, square = weights / weights.sum() @ torch.stack([scores, scores.square()])
+        return torch.stack([mean, square - mean.square()])
+
+    usual = moments(integral.weights) if inputs.is_table else scores.new_tensor([[0.0], [1.0]])
+    shift, stretch = moments(integral.weights * integral.s) - usual
+    effects = shift.square() + stretch.abs()
+    names = [name for name in inputs if not isinstance(inputs[name], Constant)]
+    shares = zip(names, (effects / effects.sum()).nan_to_num(0).tolist(), strict=True)
+    return dict(sorted(shares, key=lambda pair: -pair[1]))
 
 
 def result_at(
@@ -169,6 +189,7 @@ def result_from(
         calibration=emulator.calibration(),
         evidence=evidence,
         integration_cov=integral.error / pf if pf else 0.0,
+        importance=_importance(emulator.inputs, integral) if effort == 1 else {},
     )
     return Result(
         method="emulate",

@@ -18,6 +18,7 @@ from torchrel.emulators.polynomial.posterior import Posterior
 from torchrel.emulators.polynomial.screening import Coordinates, Transform
 from torchrel.emulators.polynomial.search import Candidate
 from torchrel.emulators.polynomial.spce import SPCE
+from torchrel.errors import InputError
 from torchrel.inputs.joint import Inputs
 
 _SAMPLER_OPTIONS = ("inference", "chains", "samples", "warmup")
@@ -96,6 +97,8 @@ class BayesianSPCE(SPCE):
     def _learn(self, x: Tensor, y: Tensor, span: runs.Span, generator: torch.Generator) -> tuple[Tensor, bool]:
         from torchrel.emulators.polynomial import samplers
 
+        if self.trainer:
+            raise InputError("a BayesianSPCE samples on all rows at once; leave out the trainer")
         chosen, final, judged = self._search(x, y, span, generator)
         judged, _ = self._adopt(chosen, final, judged)
         posterior = Posterior(chosen[0].sample(), final[0], chosen[0].fit.terms)

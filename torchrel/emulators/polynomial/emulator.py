@@ -14,7 +14,7 @@ from torchrel.chaos.truncation import norm
 from torchrel.distributions.law import Law
 from torchrel.distributions.response import Response, Stacked
 from torchrel.emulators import runs
-from torchrel.emulators.base import Emulator, Models
+from torchrel.emulators.base import Emulator, Models, judged
 from torchrel.emulators.frame import Frame
 from torchrel.emulators.polynomial.expansion import Expansion
 from torchrel.emulators.polynomial.family import Family
@@ -26,8 +26,10 @@ from torchrel.emulators.polynomial.screening import TRANSFORMS, Proposal, propos
 from torchrel.emulators.polynomial.search import FIRST_ROWS, Candidate, View, search
 from torchrel.errors import InputError
 from torchrel.inputs.joint import Inputs
+from torchrel.training.trainer import Trainer
 
 _MAX_INPUTS = 1000
+_SELECTION_ROWS = 20_000  # with a trainer, the terms are chosen on this many
 Degree = Annotated[int, Field(ge=1, le=40)]
 QNorms = Annotated[tuple[Annotated[float, Field(ge=0.1, le=1)], ...], Field(min_length=1)]
 Folds = Sequence[tuple[Tensor, Tensor]]
@@ -50,13 +52,13 @@ class PolynomialEmulator(Emulator):
 
     _is_draft = False
 
-    def __init__(self, inputs: Inputs, families: Sequence[Family], **options: Any) -> None:
+    def __init__(self, inputs: Inputs, families: Sequence[Family], trainer: Trainer | None, **options: Any) -> None:
         """``families`` are all that the class knows, in a fixed order: a saved model stores a position."""
         if len(inputs) > _MAX_INPUTS:
             raise InputError(
                 f"{len(inputs):,} inputs are over the limit of {_MAX_INPUTS:,}; leave the least ones latent"
             )
-        super().__init__(inputs)
+        super().__init__(inputs, trainer=trainer)
         self.options, self._families = options, list(families)
         self.expansion, self.rivals = Expansion(), nn.ModuleList()
 
@@ -87,9 +89,11 @@ class PolynomialEmulator(Emulator):
     def conditional(self, z: Tensor) -> Law:
         return self._family(self.expansion).law(self.expansion(z))
 
+    def _losses(self, z: Tensor, t: Tensor) -> Tensor:
+        return -self._family(self.expansion).log_likelihood(self.expansion(z.double()), t.double())
+
     def _log_likelihood(self, x: Tensor, y: Tensor) -> Tensor:
-        warp, eta = self.frame.warp, self.expansion(self.frame(x))
-        return self._family(self.expansion).log_likelihood(eta, warp(y)) + warp.log_slope(y)
+        return self.frame.warp.log_slope(y) - self._losses(self.frame(x), self.frame.warp(y))
 
     def _frames(
         self, x: Tensor, y: Tensor, span: runs.Span, generator: torch.Generator
@@ -149,9 +153,37 @@ class PolynomialEmulator(Emulator):
         return chosen, final, torch.stack([scores, log_density + chosen[0].view.log_slope])[:, order.argsort()]
 
     def _learn(self, x: Tensor, y: Tensor, span: runs.Span, generator: torch.Generator) -> tuple[Tensor, bool]:
-        return self._adopt(*self._search(x, y, span, generator))
+        if not self.trainer:
+            return self._adopt(*self._search(x, y, span, generator))
+        rows = streams.permutation(len(y), generator)[:_SELECTION_ROWS]
+        own, converged = self._adopt(*self._search(x[rows], y[rows], span, generator))
+        self.expansion.root = self.expansion.root * math.sqrt(len(rows) / len(y))
+        self._train_once(self.trainer, x, y, generator)
+        converged = self._polished(self.frame(x), self.frame.warp(y)) if len(rows) < len(y) else converged
+        found = torch.cat([judged(self(a), b) for a, b in zip(x.split(2**14), y.split(2**14), strict=True)], 1)
+        return found.index_copy(1, rows, own), converged  # on the other rows, each run has next to no leverage
 
-    def _adopt(self, chosen: list[Candidate], final: list[Fit], judged: Tensor) -> tuple[Tensor, bool]:
+    @torch.enable_grad()
+    def _polished(self, z: Tensor, t: Tensor) -> bool:
+        """Newton steps on the gradient of all rows: what mini-batches leave undone outweighs the statistical error."""
+        theta, root = self.expansion.coefficients, self.expansion.root
+        kept, least, step = theta.detach().clone(), math.inf, torch.zeros_like(theta)
+        promised = math.inf  # the squared distance to the optimum, in standard errors
+        for _ in range(20):
+            theta.data, theta.grad, loss = kept - step, None, 0.0
+            for part in zip(z.split(2**14), t.split(2**14), strict=True):
+                (total := self._losses(*part).sum()).backward()
+                loss += float(total.detach())
+            if not loss < least or theta.grad is None:
+                step = step / 3
+                continue
+            kept, least, step = theta.detach().clone(), loss, root @ (theta.grad @ root)
+            if (promised := float(step @ theta.grad)) < len(theta) / 10:
+                break
+        theta.data, theta.grad = kept, None
+        return promised < len(theta)
+
+    def _adopt(self, chosen: list[Candidate], final: list[Fit], scores: Tensor) -> tuple[Tensor, bool]:
         self.frame, *frames = (candidate.view.proposal.frame.clone() for candidate in chosen)
         self.rivals = nn.ModuleList(map(_Rival, frames))
         total = sum(candidate.odds for candidate in chosen)
@@ -161,7 +193,7 @@ class PolynomialEmulator(Emulator):
             expansion.root = inverse_root(fit.hessian).contiguous()
             expansion.family.fill_(self._families.index(candidate.family))
             expansion.weight.fill_(candidate.odds / total)
-        return judged.clone(), final[0].promised < 0.1
+        return scores.clone(), final[0].promised < 0.1
 
     def _models(self) -> list[tuple[Any, Any]]:
         return [(model.frame, model.expansion) for model in (self, *self.rivals)]

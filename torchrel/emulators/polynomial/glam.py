@@ -17,6 +17,7 @@ from torchrel.emulators.polynomial.pilot import pilot, sparse_fit
 from torchrel.emulators.polynomial.screening import Coordinates, Transform
 from torchrel.emulators.polynomial.search import MAX_TERMS, Candidate, View
 from torchrel.inputs.joint import Inputs
+from torchrel.training.trainer import Trainer
 
 
 class GLaM(PolynomialEmulator):
@@ -35,6 +36,7 @@ class GLaM(PolynomialEmulator):
         procedure: ``stepwise`` picks terms one by one. ``published`` is the paper's replication-free
             fit, and reads ``auto`` coordinates and transform as none. ``replicated_moments`` and
             ``replicated_likelihood`` fit each replicated point, regress the lambdas, and refit jointly.
+        trainer: For a table too large for a full batch: choose the terms on 20,000 rows, and train on all.
 
     >>> import torchrel as tr
     >>> inputs = tr.Inputs({"x": tr.Uniform(lower=0, upper=1)})
@@ -55,11 +57,13 @@ class GLaM(PolynomialEmulator):
         coordinates: Coordinates = "auto",
         transform: Transform = "auto",
         procedure: Literal["stepwise", "published", "replicated_moments", "replicated_likelihood"] = "stepwise",
+        trainer: Trainer | None = None,
     ) -> None:
         self._lambdas = LambdaFamily(max_shape_degree)
         super().__init__(
             inputs,
             [self._lambdas],
+            trainer,
             max_degree=max_degree,
             max_shape_degree=max_shape_degree,
             q_norms=q_norms,

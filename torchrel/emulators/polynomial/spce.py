@@ -22,6 +22,7 @@ from torchrel.emulators.polynomial.likelihood import Fit, Sample, held_out_predi
 from torchrel.emulators.polynomial.screening import Coordinates, Transform
 from torchrel.emulators.polynomial.search import MAX_TERMS, Candidate, View
 from torchrel.inputs.joint import Inputs
+from torchrel.training.trainer import Trainer
 
 _LATENTS: tuple[Latent, ...] = ("normal", "uniform")
 
@@ -82,6 +83,7 @@ class SPCE(PolynomialEmulator):
         transform: Fit the response itself (``identity``), or its ``log``, ``sqrt`` or ``shifted_log``.
         procedure: ``stepwise`` picks terms one by one. ``published`` cross-validates whole truncations,
             as in the paper, and reads ``auto`` coordinates and transform as none.
+        trainer: For a table too large for a full batch: choose the terms on 20,000 rows, and train on all.
 
     >>> import torchrel as tr
     >>> inputs = tr.Inputs({"x": tr.Uniform(lower=0, upper=1)})
@@ -103,10 +105,12 @@ class SPCE(PolynomialEmulator):
         coordinates: Coordinates = "auto",
         transform: Transform = "auto",
         procedure: Literal["stepwise", "published"] = "stepwise",
+        trainer: Trainer | None = None,
     ) -> None:
         super().__init__(
             inputs,
             [LatentFamily(name) for name in _LATENTS],
+            trainer,
             latent=latent,
             max_degree=max_degree,
             q_norms=q_norms,

@@ -1,0 +1,11 @@
+# Table 2 of Pires et al., arXiv 2507.04553: AL-SPCE as published, on the stochastic R-S problem.
+seed: 0
+problem: rs_stochastic
+method:
+  name: active
+  preset: al_spce
+  n: 20
+  emulator: {name: spce, procedure: published, latent: normal, max_degree: 4, q_norms: [1]}
+repeats: 15
+sweep: {method.budget: [50, 100, 250, 500, 1000]}
+executor: {workers: 2}

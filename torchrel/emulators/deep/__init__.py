@@ -1,0 +1,1 @@
+"""Emulators whose law comes from an ensemble of networks."""

@@ -1,0 +1,41 @@
+"""Several small networks, held and run as one batch."""
+
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+
+from torchrel import streams
+from torchrel.state import blank
+
+
+class Networks(nn.Module):
+    """From inputs (n, d) to the features (members, n, f), which are the inputs, the last hidden layer and a one.
+
+    ``head`` maps them to the location and log scale, and ``shape`` to the rest of the law.
+    """
+
+    def __init__(self, members: int, inputs: int, hidden: tuple[int, ...], size: int) -> None:
+        super().__init__()
+        sizes, width = list(pairwise((inputs, *hidden))), inputs + hidden[-1] + 1
+        self.weights = nn.ParameterList(blank(members, before, after) for before, after in sizes)
+        self.biases = nn.ParameterList(blank(members, 1, after) for _, after in sizes)
+        self.head, self.shape = nn.Parameter(blank(members, width, 2)), nn.Parameter(blank(members, width, size))
+
+    def reset(self, z: Tensor, t: Tensor, counts: Tensor, generator: torch.Generator) -> None:
+        """Random hidden layers, and the least-squares plane of each member's rows as its law."""
+        for parameter in (*self.weights, *self.biases):
+            parameter.data = streams.normal(tuple(parameter.shape), generator) / max(parameter.shape[1], 2) ** 0.5
+        self.head.data, self.shape.data = torch.zeros_like(self.head), torch.zeros_like(self.shape)
+        plane = torch.cat([z, torch.ones_like(z[:, :1])], 1)
+        for head, weights in zip(self.head.data, counts, strict=True):
+            gram = (plane.T * weights) @ plane + 1e-3 * torch.eye(plane.shape[1], device=z.device)
+            slopes = torch.linalg.solve(gram, (weights * t) @ plane)
+            head[: z.shape[1], 0], head[-1, 0] = slopes[:-1], slopes[-1]
+            head[-1, 1] = ((t - plane @ slopes).square().mean() + 1e-12).log() / 2
+
+    def forward(self, z: Tensor) -> Tensor:
+        hidden = z = z.expand(len(self.head), *z.shape)
+        for weight, bias in zip(self.weights, self.biases, strict=True):
+            hidden = nn.functional.silu(torch.baddbmm(bias, hidden, weight))
+        return torch.cat([z, hidden, torch.ones_like(z[..., :1])], -1)

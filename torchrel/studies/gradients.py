@@ -1,0 +1,75 @@
+"""Pf as a differentiable function of the threshold and of the inputs' parameters."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchrel import streams
+from torchrel.arguments import Natural, Positive, as_tensor, checked
+from torchrel.emulators.base import Emulator
+from torchrel.errors import InputError
+from torchrel.estimators.expectation import expectation
+from torchrel.inputs.joint import Inputs
+from torchrel.inputs.specs import inputs_from_spec
+from torchrel.problem import Failure
+
+Values = dict[str, dict[str, float]]
+
+
+def _with(inputs: Inputs, values: Values) -> Inputs:
+    """The inputs with some parameters changed. A moment that is not given stays as it is, before truncation."""
+    changed = {}
+    for name, given in values.items():
+        spec = inputs[name].spec()
+        if given.keys() & {"mean", "std"}:
+            whole = inputs_from_spec({name: {key: spec[key] for key in spec if key != "bounds"}})[name]
+            kept = ("dist", "bounds", "df", *(("lower", "upper") if spec["dist"] == "beta" else ()))
+            moments = {"mean": whole.mean} | ({} if spec["dist"] in ("exponential", "rayleigh") else {"std": whole.std})
+            spec = {key: spec[key] for key in kept if key in spec} | moments
+        changed[name] = inputs_from_spec({name: spec | given}, where="parameters")[name]
+    return Inputs({name: changed.get(name, inputs[name]) for name in inputs}, inputs.copula)
+
+
+@checked
+def differentiable_pf(
+    emulator: Emulator,
+    *,
+    below: Any = None,
+    above: Any = None,
+    parameters: Mapping[str, Mapping[str, Any]] | None = None,
+    integration_cov: Positive = 0.005,
+    seed: Natural | torch.Generator | None = 0,
+) -> Tensor:
+    """Pf as a scalar tensor, with first derivatives for any tensor among the arguments, and for the emulator's own.
+
+    It has no interval and no checks: confirm the point at which you end with a study.
+
+    Args:
+        below, above: The threshold.
+        parameters: New values for the inputs' law, such as ``{"R": {"mean": tensor}}``.
+    """
+    level, given = as_tensor(below if above is None else above, "the threshold", emulator.device), parameters or {}
+    tensors = {name: {key: as_tensor(v, key, emulator.device) for key, v in own.items()} for name, own in given.items()}
+    if any(value.numel() != 1 for value in (level, *(v for own in tensors.values() for v in own.values()))):
+        raise InputError("the threshold and each parameter must be one number; call this once for each")
+    asked = Failure.of(*(None if side is None else level.item() for side in (below, above)))
+    values = {name: {key: value.item() for key, value in own.items()} for name, own in tensors.items()}
+    inputs, failure = _with(emulator.inputs, values), emulator._continuous(asked)
+    generator = streams.generator(seed, emulator.device)
+    found = expectation(lambda u: emulator(inputs.from_normal(u)), inputs.dim, failure, generator, integration_cov)
+    u = found.points
+    x = inputs.from_normal(u)
+    # At fixed normal scores each point moves smoothly with a parameter, so a centred difference is exact to rounding.
+    for name, own in tensors.items():
+        for key, value in own.items():
+            step = 1e-5 * (abs(value.item()) or inputs[name].std or 1.0)
+            high, low = (
+                _with(emulator.inputs, values | {name: values[name] | {key: value.item() + shift}})
+                for shift in (step, -step)
+            )
+            slopes = ((high.from_normal(u) - low.from_normal(u)) / (2 * step)).nan_to_num(0)
+            x = x + slopes * (value - value.detach()).reshape(())
+    level = level.reshape(()) + (failure.threshold - asked.threshold)
+    return found.weights @ torch.cat([failure.probability(emulator(part), level) for part in x.split(2**14)])

@@ -1,0 +1,76 @@
+"""The contract that every emulator keeps, as a check for the test suites of those who write one."""
+
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+
+import torch
+
+from torchrel import gaussian, streams
+from torchrel.arguments import Count, Device, checked, resolve_device
+from torchrel.emulators.base import Emulator
+from torchrel.inputs.closed_form import Normal, Uniform
+from torchrel.inputs.joint import Inputs
+from torchrel.storage.models import load, save
+from torchrel.studies.probability import failure_probability
+
+__all__ = ["check_emulator"]
+
+
+def _require(holds: object, claim: str) -> None:
+    if not holds:
+        raise AssertionError(f"an emulator must {claim}")
+
+
+def _check_law(emulator: Emulator, points: torch.Tensor) -> None:
+    law, levels = emulator(points), points.new_tensor([1e-6, 0.1, 0.5, 0.9, 1 - 1e-6])[:, None]
+    _require(law.batch_shape == (len(points),), "give one law for each point")
+    y = law.icdf(levels)
+    _require(y.dtype == torch.float64 and y.device == points.device, "answer in float64, on its own device")
+    _require(
+        torch.allclose(law.cdf(y), levels, rtol=1e-3, atol=0), "have a cdf that inverts its icdf in the lower tail"
+    )
+    _require(torch.allclose(law.sf(y), 1 - levels, rtol=1e-3, atol=0), "have an sf that does so in the upper tail")
+    slope = (law.cdf(y[1:4] + 1e-4) - law.cdf(y[1:4] - 1e-4)) / 2e-4
+    _require(torch.allclose(law.log_prob(y[1:4]).exp(), slope, rtol=5e-3), "have a density that is its cdf's slope")
+    samples = law.sample((2000,), streams.generator(0, points.device))
+    _require(((law.cdf(samples).mean(0) - 0.5).abs() < 0.03).all(), "draw samples that follow its cdf")
+    _require(((samples.mean(0) - law.mean).abs() < 0.12 * law.stddev).all(), "have the mean of its samples")
+    _require(torch.allclose(samples.std(0), law.stddev, rtol=0.2), "have the variance of its samples")
+
+
+@checked
+def check_emulator(make: Callable[[Inputs], Emulator], *, n: Count = 300, device: Device = None) -> None:
+    """Fit ``make(inputs)`` to ``n`` runs of a plane with normal noise, and raise an ``AssertionError`` at a breach.
+
+    It checks the law, repeatability, gradients, draws, saving, and Pf against its closed form.
+    """
+    inputs = Inputs({"a": Normal(mean=10, std=2), "k": 1.0, "b": Uniform(lower=0, upper=1)})
+    where = resolve_device(device)
+    generator = streams.generator(0, where)
+    x, points = inputs.sample(n, design="lhs", seed=generator), inputs.sample(4, design="lhs", seed=generator)
+    y = 100 + 3 * x[:, 0] + 4 * streams.normal((n,), generator)
+    emulator = make(inputs).to(where)
+    twin, state = emulator._twin(), torch.get_rng_state()
+    emulator.fit(x, y, seed=0)
+    _require(torch.equal(state, torch.get_rng_state()), "leave the global generator alone")
+    with torch.no_grad():
+        _check_law(emulator, points)
+        tail = emulator(points).sf(140)
+        _require(torch.allclose(twin.fit(x, y, seed=0)(points).sf(140), tail), "repeat its fit for the same seed")
+        models = emulator.draw(20, seed=0)
+        drawn = models(points).sf(140)
+        _require(drawn.shape == (20, 4) and drawn.std(0).max() > 0, "draw models that differ")
+        _require(torch.allclose(models(points[1:]).sf(140), drawn[:, 1:]), "draw whole models, the same at each call")
+        with tempfile.TemporaryDirectory() as folder:
+            save(emulator, path := Path(folder) / "model")
+            loaded = load(path, make(inputs), device=where)
+        _require(torch.allclose(loaded.draw(20, seed=0)(points).sf(140), drawn), "keep all its state in its state_dict")
+    emulator.loss(x, y + 1).backward()
+    slopes = [parameter.grad for parameter in emulator.parameters() if parameter.grad is not None]
+    _require(all(s.isfinite().all() for s in slopes) and any(s.any() for s in slopes), "have a loss with gradients")
+    result, exact = (
+        failure_probability(emulator, above=140, confidence=0.999, seed=0),
+        gaussian.cdf(y.new_tensor(-10 / 52**0.5)),
+    )
+    _require(result.ci and result.ci[0] < exact < result.ci[1] < 4 * exact, f"find Pf = {exact:.3f}; it gave {result}")

@@ -1,0 +1,1 @@
+"""One mini-batch loop for any emulator, and its checkpoints."""

@@ -1,0 +1,200 @@
+"""Mini-batch training with early stopping."""
+
+import hashlib
+import math
+import time
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import torch
+from pydantic import Field
+from torch import Tensor, nn
+from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
+
+from torchrel import progress, streams
+from torchrel.arguments import Count, checked
+from torchrel.errors import InputError, unknown
+from torchrel.files import write_atomically
+from torchrel.tables.writing import csv_text
+from torchrel.training.checkpoints import read_checkpoint, write_checkpoint
+
+Recipe = str | Mapping[str, Any] | Callable[..., Any]
+Losses = Callable[[Tensor, Tensor], Tensor]
+_METRICS = ("epoch", "train_loss", "validation_loss", "lr")
+_VALIDATION_ROWS = 2**16
+
+
+def _built(recipe: Recipe, library: Any, base: type, first: Any) -> Any:
+    """An optimizer or a scheduler, from its name in torch, ``{name: ..., option: ...}``, or a function."""
+    if callable(recipe):
+        return recipe(first)
+    options = dict(recipe) if isinstance(recipe, Mapping) else {"name": recipe}
+    kinds: dict[str, Any] = {
+        k: v for k, v in vars(library).items() if isinstance(v, type) and issubclass(v, base) and v is not base
+    }
+    name, what = str(options.pop("name", "AdamW")), "optimizer" if base is torch.optim.Optimizer else "scheduler"
+    kind = next((kind for key, kind in kinds.items() if key.casefold() == name.casefold()), None)
+    if kind is None:
+        raise unknown(what, name, kinds)
+    try:
+        return kind(first, **options)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{what} {kind.__name__} refused its options ({error}); see torch's manual for them") from None
+
+
+class Trainer:
+    """How an emulator is trained by mini-batches.
+
+    Args:
+        optimizer: Any in ``torch.optim``: its name, ``{"name": ..., "lr": ...}``, or a function of the parameters.
+        scheduler: The same for ``torch.optim.lr_scheduler``; it steps once an epoch. The default cuts the rate on a
+            plateau.
+        batch_size: The default is a quarter of the rows, between 128 and 2,048.
+        epochs: The most passes over the rows. The default allows 6,000 steps, and at least 40 passes.
+        patience: Stop after this many epochs without a gain on held-out rows. The default is 160 steps' worth, or 4.
+        dtype: Of the parameters while they train. The default is float32 for the deep emulators, and else float64.
+        folder: Where ``metrics.csv`` and the checkpoint go. The same training goes on from that checkpoint.
+        checkpoint_seconds: The least time between two checkpoints.
+        tensorboard: Also log the metrics for TensorBoard, in that folder.
+    """
+
+    @checked
+    def __init__(
+        self,
+        *,
+        optimizer: Recipe | None = None,
+        scheduler: Recipe | None = None,
+        batch_size: Count | None = None,
+        epochs: Count | None = None,
+        patience: Count | None = None,
+        dtype: Literal["float32", "float64"] | None = None,
+        folder: Path | None = None,
+        checkpoint_seconds: Annotated[float, Field(ge=0)] = 10,
+        tensorboard: bool = False,
+    ) -> None:
+        self.optimizer, self.scheduler = optimizer or {"name": "AdamW", "lr": 0.005, "weight_decay": 0}, scheduler
+        self.batch_size, self.epochs, self.patience, self.dtype = batch_size, epochs, patience, dtype
+        self.folder, self.checkpoint_seconds, self.tensorboard = folder, checkpoint_seconds, tensorboard
+        if tensorboard and not (folder and find_spec("tensorboard")):
+            raise InputError("tensorboard needs a folder (or --out) and its extra; run pip install '.[tensorboard]'")
+        if optimizer or scheduler:  # so that a mistake shows before any run is paid for
+            self._optimizing([nn.Parameter(torch.zeros(2, 2, device="cpu"))], 1)
+
+    def _optimizing(self, parameters: list[nn.Parameter], patience: int) -> tuple[Any, Any]:
+        optimizer = _built(self.optimizer, torch.optim, torch.optim.Optimizer, parameters)
+        plateau = {"name": "ReduceLROnPlateau", "factor": 0.3, "patience": patience // 3, "threshold": 0}
+        return optimizer, _built(self.scheduler or plateau, torch.optim.lr_scheduler, LRScheduler, optimizer)
+
+    def _fingerprint(self, tensors: list[Tensor], seed: int) -> str:
+        recipes = [getattr(recipe, "__qualname__", recipe) for recipe in (self.optimizer, self.scheduler)]
+        digest = hashlib.sha256(repr((recipes, self.batch_size, self.patience, seed)).encode())
+        for tensor in tensors:
+            digest.update(tensor.detach().cpu().contiguous().numpy().tobytes())
+        return digest.hexdigest()
+
+    @torch.enable_grad()
+    def _run(
+        self, module: nn.Module, losses: Losses, z: Tensor, t: Tensor, counts: Tensor, seed: int, name: str = ""
+    ) -> bool:
+        """Train, keep the best parameters, and say whether it stopped for lack of gain.
+
+        Args:
+            losses: From standardised rows to their losses, shape (members, rows) or (rows,).
+            counts: How much each member counts each row, shape (members, n). Rows that count nothing validate it.
+            name: Tells this training's files from those of others in the folder.
+        """
+        parameters, n = [parameter for parameter in module.parameters() if parameter.requires_grad], len(t)
+        size = self.batch_size or min(max(n // 4, 128), 2048)
+        steps = math.ceil(n / size)
+        patience, epochs = self.patience or max(160 // steps, 4), self.epochs or max(6000 // steps, 40)
+        held = streams.permutation(n, streams.generator(seed, t.device))
+        held = held[(counts == 0).any(0)[held]][:_VALIDATION_ROWS]
+
+        @torch.no_grad()
+        def validation() -> float:
+            module.eval()
+            parts = [
+                losses(z[rows], t[rows]).where(counts[:, rows] == 0, 0).double().sum() for rows in held.split(8192)
+            ]
+            module.train()
+            return float((torch.stack(parts).sum() / (counts[:, held] == 0).sum()).nan_to_num(math.inf))
+
+        def descend(rows: Tensor) -> Tensor:
+            optimizer.zero_grad()
+            loss = (losses(z[rows], t[rows]) * counts[:, rows]).sum() / (len(rows) * len(counts) * share)
+            loss.backward()
+            for parameter in parameters:
+                if parameter.grad is not None:
+                    parameter.grad.nan_to_num_(0, 0, 0)
+            nn.utils.clip_grad_norm_(parameters, 5.0)
+            return loss.detach()
+
+        share, (optimizer, scheduler) = counts.mean(), self._optimizing(parameters, patience)
+        best, least, idle, metrics = [p.detach().clone() for p in parameters], validation(), 0, list[list[float]]()
+        path = self.folder and self.folder / f"checkpoint{name}.safetensors"
+        fingerprint = self._fingerprint([z, t, *parameters], seed) if path else ""
+        if path and (state := read_checkpoint(path, fingerprint)):
+            _assign(parameters, state["now"])
+            optimizer.load_state_dict(state["optimizer"])
+            scheduler.load_state_dict(state["scheduler"])
+            best, least, idle, metrics = state["kept"]
+        with ExitStack() as stack:
+            advance, saved_at = stack.enter_context(progress.counter(epochs, "Training")), time.monotonic()
+            if self.tensorboard and self.folder:
+                from torch.utils.tensorboard import SummaryWriter
+
+                writer = stack.enter_context(SummaryWriter(self.folder / f"tensorboard{name}", purge_step=len(metrics)))
+            while len(metrics) < epochs and idle < patience:
+                order = streams.permutation(n, streams.generator((seed, len(metrics) + 1), t.device))
+                mean = torch.stack(
+                    [optimizer.step(lambda r=rows: descend(r)) for rows in order.tensor_split(steps)]
+                ).mean()
+                loss, rate = validation(), float(optimizer.param_groups[0]["lr"])
+                metrics.append([len(metrics) + 1, float(mean), loss, rate])
+                scheduler.step(loss) if isinstance(scheduler, ReduceLROnPlateau) else scheduler.step()
+                idle = 0 if loss < least - max(0.2 / len(held), 1e-4) else idle + 1
+                if loss < least:
+                    best, least = [p.detach().clone() for p in parameters], loss
+                for key, value in zip(_METRICS[1:], metrics[-1][1:], strict=True) if self.tensorboard else ():
+                    writer.add_scalar(key, value, len(metrics))
+                is_last = len(metrics) == epochs or idle == patience
+                if path and (is_last or time.monotonic() - saved_at >= self.checkpoint_seconds):
+                    states = {"optimizer": optimizer.state_dict(), "scheduler": scheduler.state_dict()}
+                    write_checkpoint(
+                        path, fingerprint, states | {"now": parameters, "kept": [best, least, idle, metrics]}
+                    )
+                    write_atomically(path.with_name(f"metrics{name}.csv"), csv_text(_METRICS, metrics))
+                    saved_at = time.monotonic()
+                advance(1)
+        _assign(parameters, best)
+        optimizer.zero_grad()
+        return idle >= patience and math.isfinite(least)
+
+    def _train(
+        self, module: nn.Module, losses: Losses, z: Tensor, t: Tensor, counts: Tensor, seed: int, name: str = ""
+    ) -> bool:
+        """:meth:`_run` in the chosen precision. The parameters end as float64, so that tails keep their digits."""
+        dtype = getattr(torch, self.dtype or getattr(module, "_training_dtype", "float64"))
+        if not any(parameter.requires_grad for parameter in module.parameters()):
+            raise InputError(f"{type(module).__name__} has no parameters to train; give it an nn.Parameter or a layer")
+        with torch.random.fork_rng(devices=[t.device] if t.is_cuda else []):
+            # Layers such as dropout draw from the global generator.
+            (torch.cuda.default_generators[t.get_device()] if t.is_cuda else torch.default_generator).manual_seed(seed)
+            try:
+                _cast(module, dtype)
+                return self._run(module, losses, z.to(dtype), t.to(dtype), counts.to(dtype), seed, name)
+            finally:
+                _cast(module.eval(), torch.float64)
+
+
+def _cast(module: nn.Module, dtype: torch.dtype) -> None:
+    for parameter in module.parameters():
+        parameter.data, parameter.grad = parameter.data.to(dtype), None
+
+
+def _assign(parameters: list[nn.Parameter], values: list[Tensor]) -> None:
+    for parameter, value in zip(parameters, values, strict=True):
+        parameter.data.copy_(value)
