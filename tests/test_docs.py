@@ -3,6 +3,8 @@ import sys
 from pathlib import Path
 
 import pytest
+import torch
+from matplotlib import pyplot
 
 import torchrel as tr
 from torchrel.config import reading
@@ -16,10 +18,11 @@ def blocks(page, language):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "(?:python|yaml)")])
-def test_the_examples_run_and_agree_with_monte_carlo(page, tmp_path, monkeypatch):
+def test_the_examples_run_and_agree_with_monte_carlo(page, tmp_path, monkeypatch, capsys):
     """A block that starts with a file's name is saved as that file. The others run in turn, and then the configs."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=":")
+    torch.manual_seed(0)  # for the first weights of a user's layer
     names, results = {}, []
     for text in blocks(page, "(?:python|yaml)"):
         if file := re.match(r"# (\S+\.(?:py|yaml))\n", text):
@@ -31,8 +34,9 @@ def test_the_examples_run_and_agree_with_monte_carlo(page, tmp_path, monkeypatch
         assert max(low, names["result"].ci[0]) < min(high, names["result"].ci[1])
     for config in sorted(Path().glob("*.yaml")):
         results.append(tr.run(config, out=f"runs/{config.stem}"))
-    assert results or "problem" in names or "analysis" in names
     assert all(result.converged for result in results)
+    assert results or "problem" in names or "Pf" in capsys.readouterr().out
+    pyplot.close("all")
 
 
 @pytest.mark.parametrize("page", PAGES)

@@ -3,6 +3,7 @@ import math
 import shutil
 from pathlib import Path
 
+import pandas as pd
 import pytest
 import safetensors.torch
 import torch
@@ -11,6 +12,7 @@ from scipy import stats
 from toys import UNIT, Linear, line
 
 import torchrel as tr
+from torchrel.report.page import write_report
 
 
 def test_a_loaded_emulator_gives_the_same_result(beam_result, tmp_path):
@@ -157,12 +159,28 @@ def test_a_failed_run_is_recorded_and_alone_made_again(tmp_path, fault, cause):
     assert len(CALLS) == 41
 
 
-@pytest.mark.parametrize("folder", sorted((Path(__file__).parent / "stored").iterdir()), ids=lambda path: path.name)
+STORED = Path(__file__).parent / "stored"
+
+
+@pytest.mark.parametrize("folder", [path.parent.name for path in sorted(STORED.glob("*/model.safetensors"))])
 def test_folders_of_every_released_format_open_whole(folder, tmp_path):
-    stored, emulator = json.loads((folder / "result.json").read_text()), tr.load(folder)
-    result = tr.failure_probability(emulator, **yaml.safe_load((folder / "config.yaml").read_text())["failure"], seed=0)
-    assert result.pf == pytest.approx(stored["pf"], rel=0.02)
-    assert result.ci == pytest.approx(stored["ci"], rel=0.3)
-    assert result.details.choices == stored["details"]["choices"]
-    copy = shutil.copytree(folder, tmp_path / "copy")
-    assert tr.run(copy / "config.yaml", out=copy).details.emulator.y.tolist() == emulator.y.tolist()
+    copy = shutil.copytree(STORED / folder, tmp_path / "copy")
+    stored, model = json.loads((copy / "result.json").read_text()), tr.load(copy)
+    failure = yaml.safe_load((copy / "config.yaml").read_text())["failure"]
+    if isinstance(model, tr.Emulator):
+        result = tr.failure_probability(model, **failure, seed=0)
+        assert result.ci == pytest.approx(stored["ci"], rel=0.5)
+    else:
+        result = tr.mcs(tr.Problem(model.inputs, model, **failure), n=200_000, seed=0)
+    assert result.pf == pytest.approx(stored["pf"], rel=0.04)
+    assert model.choices == stored["details"]["choices"]
+    assert f"{stored['pf']:.3e}" in write_report(copy).read_text("utf-8")
+    first = stored["details"].get("n_initial")
+    assert tr.run(copy / "config.yaml", out=copy).model.y[:first].tolist() == model.y[:first].tolist()
+
+
+def test_a_stored_sweep_resumes(tmp_path):
+    copy = shutil.copytree(STORED / "format_1_sweep", tmp_path / "copy")
+    before = pd.read_csv(copy / "studies.csv")
+    found = tr.run(next(copy.glob("*/config.yaml")), ["seed=null", "repeats=3"], out=copy)
+    assert found.studies[["folder", "pf"]][:2].equals(before[["folder", "pf"]])

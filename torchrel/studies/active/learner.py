@@ -32,6 +32,7 @@ from torchrel.studies.probability import INTEGRATION_COV, integrate, result_from
 Preset = Literal["al_spce"]
 _LADDER = (100, 125, 160, 200, 250, 320, 400, 500, 640, 800)  # ten rungs a decade, each a quarter above the last
 _WIDTH = 1.5  # of the first design, in standard normal space
+_WIDENING = 1.2  # of the last interval in log Pf: the model chose the runs that judge it, and when to stop
 _FIT, _ASK, _ESTIMATE = 1, 2, 3
 
 
@@ -265,6 +266,9 @@ class ActiveLearner:
             )
         is_stale = len(step.model.y) < len(self.y)
         notes = [self._fault_note(is_stale, len(step.model.y))] if self._faults else []
+        ratios = [last[end] / last["pf"] if last["pf"] else 1 for end in ("lower", "upper")]
+        low, high = last["lower"] * ratios[0] ** (_WIDENING - 1), last["upper"] * ratios[1] ** (_WIDENING - 1)
+        last = last | {"lower": low, "upper": min(high, 1.0)}
         return replace(
             step.result,
             method="active",
@@ -273,7 +277,7 @@ class ActiveLearner:
             n_evaluations=len(self.y),
             converged=step.result.converged and not faults and not is_stale,
             warnings=(*faults, *notes, *step.result.warnings),
-            history=tuple(self._history.values()),
+            history=tuple((self._history | {len(step.model.y): last}).values()),
             runs=self._as_runs(self.x, self.y),
         )
 
