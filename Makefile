@@ -11,7 +11,7 @@ demo: $(READY)
 	$(BIN)/torchrel run problem=rs_stochastic method.n=2000 seed=1
 
 test: $(READY)
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 --dist worksteal
 
 # Not yet run anywhere: the tests, which then include their CUDA cases, and the benchmarks on the GPU.
 gpu: $(READY)

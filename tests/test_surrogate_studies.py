@@ -122,6 +122,10 @@ def test_strata_give_any_tail_on_the_way():
     assert (abs(np.mean(found, 0) - 1) <= 3.5 * np.std(found, 0) / 11**0.5 + 1e-12).all()
 
 
+def test_sser_on_a_step():
+    assert covers(tr.sser(problem("1 - 2 * (a > 2)"), budget=200, seed=0), stats.norm.sf(2))
+
+
 def test_sser_on_a_kink_and_its_embedding(tmp_path):
     result = tr.sser(problem("min(2.5 - a, 2.5 + b)"), seed=0)
     assert result.converged

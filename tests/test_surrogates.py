@@ -126,6 +126,11 @@ def test_the_gp_emulator_learns_mean_and_spread(replications, tmp_path):
     assert torch.equal(tr.load(tmp_path / "model")(at).cdf(0.2), law.cdf(0.2))
 
 
+def test_the_gp_emulator_on_a_response_without_noise():
+    result = tr.emulate(tr.Problem(AB, lambda x: x[:, 0], above=2), tr.GP(AB), n=100, seed=0)
+    assert result.pf == pytest.approx(stats.norm.sf(2), rel=0.02)
+
+
 def test_the_gp_emulator_in_a_study_and_in_a_loop_of_ones_own():
     problem = tr.benchmark("rs_stochastic")
     result = tr.active(problem, tr.GP(problem.inputs), budget=100, batch_size=40, confidence=0.99, seed=0)

@@ -88,7 +88,7 @@ def hybrid_lars(matrix: Tensor, y: Tensor, weights: Tensor | None = None) -> Spa
     lengths = centred.square().sum(0).sqrt()
     centred *= torch.where(lengths > 1e-9 * weighted.square().sum(0).sqrt(), 1 / lengths, 0)
     steps = max(0, min(matrix.shape[1] - 1, n // 2, _MAX_STEPS))
-    correlation = (target @ centred / (target - root * (root @ target / n)).norm()).nan_to_num(0)
+    correlation = (target @ centred / (target - root * (root @ target / n)).norm()).nan_to_num(0, 0, 0)
     order = [0, *lars_order((centred.T @ centred).cpu().numpy(), correlation.cpu().numpy(), steps, 4 / n)]
 
     # One QR factorisation gives the residuals and leverages of every leading set.

@@ -8,7 +8,7 @@ from pydantic import Field
 from torch import Tensor
 from torch.distributions import Normal
 
-from torchrel import gaussian
+from torchrel import gaussian, streams
 from torchrel.arguments import checked
 from torchrel.chaos.terms import Terms
 from torchrel.distributions.response import Response
@@ -76,7 +76,8 @@ class GP(Emulator):
             raise InputError(f"the runs lie at {distinct} points, too few for a GP; give {self.inputs.dim + 3} or more")
         best = leading_frame(self.inputs, x, y, span, options["coordinates"], options["transform"], generator)
         self.frame, self._transform = best.frame, y.new_tensor([TRANSFORMS.index(best.transform)])
-        z, t = self.frame(x), self.frame.warp(y)
+        # Without any noise, the log variance would have no level to settle on.
+        z, t = self.frame(x), self.frame.warp(y) + 1e-4 * streams.normal((len(y),), generator)
         rows, which = grouped(z, t)
         counts, inducing = 1 / rows.scales, options["inducing"] or min(32 * max(self.inputs.dim, 1), 160)
         scatter = torch.zeros_like(counts).index_add(0, which, (t - rows.y[which]).square())

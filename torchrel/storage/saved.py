@@ -44,7 +44,7 @@ class SavedRun:
     def model(self, own: Any = None) -> Any:
         if not self.has_model:
             raise InputError(
-                f"method {self.result['method']!r} left no model to predict with; use one that fits a model"
+                f"method {self.result['method']!r} left no model to predict with; fit one, to a single output"
             )
         return models.load(self._model, own)
 
