@@ -171,7 +171,9 @@ def test_json_stays_clean_when_the_model_prints(home):
     )
     arguments = [sys.executable, "-m", "torchrel", "run", "study.yaml", "model.python=loud:f", "--json"]
     done = subprocess.run(arguments, capture_output=True, text=True, check=True)
-    assert list(json.loads(done.stdout)) == [name for name in tr.Result.__dataclass_fields__ if name != "runs"]
+    assert list(json.loads(done.stdout)) == [
+        name for name in tr.Result.__dataclass_fields__ if name not in ("runs", "question")
+    ]
     assert "hello" in done.stderr
 
 
