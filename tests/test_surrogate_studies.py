@@ -122,6 +122,13 @@ def test_strata_give_any_tail_on_the_way():
     assert (abs(np.mean(found, 0) - 1) <= 3.5 * np.std(found, 0) / 11**0.5 + 1e-12).all()
 
 
+@both
+def test_a_failure_region_that_no_run_has_entered_is_checked(method):
+    """The plane holds up to its own limit state, and then a second mode of a parallel system takes over."""
+    result = method(problem("max(4 - a, 2 * (4.6 - a) - 9 * max(3.9 - a, 0))"), confidence=0.99, seed=0)
+    assert covers(result, stats.norm.sf(4.6))
+
+
 def test_sser_on_a_step():
     assert covers(tr.sser(problem("1 - 2 * (a > 2)"), budget=200, seed=0), stats.norm.sf(2))
 

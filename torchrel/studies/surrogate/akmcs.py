@@ -97,6 +97,14 @@ class _Learning:
             self.errors.setdefault(j, [1.0]).extend((factor * errors[~errors.isnan()]).abs().clamp(max=5).tolist())
         return bool(picking.is_surprise(means, deviations, margins).any())
 
+    def _checks(self, belief: Belief, pf: float, n: int, is_first: bool) -> Tensor:
+        made, generator = self.ledger.u, self.ledger.generator
+        first = made[:0]
+        if is_first:
+            ((u, weights, _),) = Candidates.weighted(belief, 2**10, 1, generator).chunks()
+            first = picking.witnesses(u, weights * self.ledger.is_known(u), belief.mean(u), pf, 1, generator)
+        return torch.cat([first, picking.probes(belief.mean, pf, torch.cat([made, first]), n - len(first), generator)])
+
     def learn(self, target: Sequence[int]) -> tuple[bool, list[dict[str, float]]]:
         """Add runs until the rule holds and enough check runs have brought no surprise, or the budget ends."""
         ledger, history, checks, drawn_at, drawn_for = self.ledger, [], 0, 0, 0.0
@@ -120,14 +128,7 @@ class _Learning:
                 return False, history
             size = self.batch_size or max(n // 25, 1)
             if is_met:
-                u = picking.probes(
-                    belief.mean,
-                    found.pf,
-                    ledger.u,
-                    self.batch_size or min(size, missing),
-                    self.has_both(target) or checks > 0,
-                    ledger.generator,
-                )
+                u = self._checks(belief, found.pf, self.batch_size or min(size, missing), not checks)
                 checks = checks // 2 if self._run(target, belief, u) else checks + len(u)
             else:
                 self._run(target, belief, picking.picked(belief, found, self.score, size))

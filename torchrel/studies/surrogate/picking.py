@@ -39,23 +39,22 @@ def picked(belief: Belief, found: Survey, score: Score, n: int) -> Tensor:
     return u[torch.stack(chosen)]
 
 
-def probes(
-    margin: Callable[[Tensor], Tensor], pf: float, made: Tensor, n: int, has_both: bool, generator: torch.Generator
-) -> Tensor:
-    """Runs in the widest gaps of the side that is thought likely, as far out as a region of Pf / 20 would begin.
+def witnesses(u: Tensor, weights: Tensor, margins: Tensor, pf: float, n: int, generator: torch.Generator) -> Tensor:
+    """Up to ``n`` typical points of the side that is thought rare. A model can be exact wherever else it was run."""
+    odds = weights * ((margins <= 0) == (pf < 0.5))
+    count = min(n, int((odds > 0).sum()))
+    return u[torch.multinomial(odds, count, generator=generator)] if count else u[:0]
 
-    Args:
-        has_both: Whether runs lie on both sides of the threshold. If not, the first goes to the other side.
-    """
+
+def probes(margin: Callable[[Tensor], Tensor], pf: float, made: Tensor, n: int, generator: torch.Generator) -> Tensor:
+    """Runs in the widest gaps of the side that is thought likely, as far out as a region of Pf / 20 would begin."""
     dim, side = made.shape[1], 1 if pf < 0.5 else -1
     index = -float(ndtri(max(min(pf, 1 - pf) / 20, 1e-11)))
     u = streams.normal((max(1024, 4 * n), dim), generator)
     u = (u * math.sqrt(index**2 + dim - 1) / u.norm(dim=1, keepdim=True)).clamp(-7.5, 7.5)
     values = side * margin(u)
-    first = u[values.argsort()[: int(not has_both and values.min() <= 0)]]
     # The response needs the gentlest slope to cross the threshold where the gap is wide and the margin thin.
-    favour = (1 + 1e6 * (values > 0)) / (values.abs() + values.abs().median() + 1e-300)
-    return torch.cat([first, u[in_gaps(u, torch.cat([made, first]), n - len(first), favour)]])
+    return u[in_gaps(u, made, n, (1 + 1e6 * (values > 0)) / (values.abs() + values.abs().median() + 1e-300))]
 
 
 def is_surprise(predicted: Tensor, deviation: Tensor, margin: Tensor) -> Tensor:

@@ -95,17 +95,18 @@ class _Partition:
     def checked(self, pf: float) -> list[Domain]:
         """Make check runs, and return the domains in which one was a surprise.
 
-        They go to the widest gaps, and to where a failure region ends at the edge of a box, which is suspicious.
+        They go into the failure region, to where it ends at the edge of a box, and to the widest gaps.
         """
         ledger, generator = self.ledger, self.ledger.generator
         n = max(picking.probes_needed(len(ledger.u) // 4, ledger.inputs.dim), self.size)
-        u = picking.probes(lambda u: self.margins(u)[:, 0], pf, ledger.u, n, self.has_both, generator)
+        u = picking.probes(lambda u: self.margins(u)[:, 0], pf, ledger.u, n, generator)
+        inside = picking.witnesses(*self._sample(), pf, self.size // 2, generator)
         counts = {domain: int(500 * domain.shares[0] / (pf or 1)) for domain in self.domains}
         edges = torch.cat([u[:0], *(domain.beyond(k, generator) for domain, k in counts.items() if k)])
         edges = edges[self.margins(edges).amin(1) > 0] if len(edges) else edges
         edges = edges[: len(edges) * (len(edges) >= 10)]
         edges = edges[streams.permutation(len(edges), generator)[: self.size // 2]]
-        rows = ledger.run(ledger.inputs.from_normal(torch.cat([edges, u])))
+        rows = ledger.run(ledger.inputs.from_normal(torch.cat([inside, edges, u])))
         predicted, seen = self.margins(ledger.u[rows]), ledger.margins[rows, 0] / self.model._unit
         # Far from its runs a polynomial often errs harmlessly, so only an error that nears the threshold counts.
         sure = (predicted * predicted[:, :1].sign()).amin(1)
@@ -147,10 +148,15 @@ class _Partition:
                 variance += (0.25 * float(domain.shares[0])) ** 2
         return math.sqrt(variance)
 
+    def _sample(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The domains' points, weights and margins."""
+        parts = ((domain.u, domain.weights, domain.margins(domain.u, 1)[:, 0]) for domain in self.domains)
+        u, weights, margins = map(torch.cat, zip(*parts, strict=True))
+        return u, weights, margins
+
     def near_failure(self, _: int) -> Integral:
-        u, weights = (torch.cat([getattr(domain, name) for domain in self.domains]) for name in ("u", "weights"))
-        fails = torch.cat([domain.margins(domain.u, 1)[:, 0] <= 0 for domain in self.domains])
-        return Integral(self.ledger.inputs.from_normal(u), weights, fails.double(), 0.0)
+        u, weights, margins = self._sample()
+        return Integral(self.ledger.inputs.from_normal(u), weights, (margins <= 0).double(), 0.0)
 
 
 def _widened(history: list[dict[str, float]], pf: float, lower: float, upper: float) -> tuple[float, float]:
