@@ -8,7 +8,7 @@ unexport PYTHONDONTWRITEBYTECODE
 .PHONY: demo test lint gpu
 
 demo: $(READY)
-	$(BIN)/torchrel run problem=rs_stochastic method.n=2000 seed=1
+	$(BIN)/torchrel run problem=rs_stochastic method.name=active method.budget=250 seed=1
 
 test: $(READY)
 	$(BIN)/pytest -q -n 2 --dist worksteal

@@ -52,7 +52,7 @@ def stopping():
 def scores():
     names = ["rs_stochastic", "sir"]
     methods = {"doubt": ACTIVE} | {score: f"{ACTIVE} score={score}" for score in ("variance", "reduction")}
-    found = repeated([(name, method, 250, 15) for name in names for method in methods.values()])
+    found = repeated([(name, method, 250, 8) for name in names for method in methods.values()])
     cells = {key: f"{error(r):.0%}, {median(r, 'seconds')} s" for key, r in found.items()}
     table(["Problem", *methods], [[name, *(cells[name, method, 250] for method in methods.values())] for name in names])
 
@@ -72,9 +72,9 @@ def importance():
 
 
 def bayesian():
-    found = repeated([(name, "bayesian_spce", 500, 3) for name in ("rs_stochastic", "skewed")])
+    found = repeated([(name, "bayesian_spce", 500, 2) for name in ("rs_stochastic", "skewed")])
     rows = [[key[0], median(r, "seconds"), sum(x["converged"] for x in r)] for key, r in found.items()]
-    table(["Problem", "Seconds", "Converged, of 3"], rows)
+    table(["Problem", "Seconds", "Converged, of 2"], rows)
 
 
 if __name__ == "__main__":

@@ -9,7 +9,6 @@ from pathlib import Path
 import numpy as np
 from studies import at, estimates, repeated, table
 
-SEEDS = 15
 # The paper's first design and highest degree; then its median x 1000 and CoV in % for AL-SPCE, by the number of runs.
 PAPER = {
     "rs_stochastic": (
@@ -37,7 +36,8 @@ if __name__ == "__main__":
         name, last = name if name in PAPER else str(Path(name).resolve()), max(paper)
         published = f"spce active published n={first} degree={degree}"
         others = ["spce", "mcs"] if name in PAPER else ["spce"]
-        found = repeated([(name, published, last, SEEDS), *((name, m, n, SEEDS) for n in paper for m in others)])
+        seeds = 8 if name == "sir" else 15  # the paper has 15 throughout; a SIR study takes minutes
+        found = repeated([(name, published, last, seeds), *((name, m, n, seeds) for n in paper for m in others)])
         runs = found[name, published, last]
         print(
             f"{Path(name).name}: median x 1000, CoV. One study took {np.median([r['seconds'] for r in runs]):.0f} s\n"
