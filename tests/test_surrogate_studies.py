@@ -98,7 +98,7 @@ def test_a_given_design_is_not_run_again(tmp_path):
     assert result.beta == pytest.approx(3, abs=0.01)
     assert (tmp_path / "out" / "journal.jsonl").read_text().count('"run"') == result.n_evaluations - 12
     assert type(tr.load(tmp_path / "out")) is tr.PCKriging
-    assert "12 in the first design" in summary(result, result.question, None, [])
+    assert "12 runs in the first design" in summary(result, result.question, None, [])
 
 
 @pytest.mark.parametrize(("method", "options"), [(tr.akmcs, {}), (tr.sser, {}), (tr.denoise, {"n": 500})])

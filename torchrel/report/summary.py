@@ -130,7 +130,7 @@ def _described(data: Data) -> str:
             return text
     name = {"akmcs": "AK-MCS", "sser": "SSER", "denoise": "Denoising"}[data["method"]]
     bounds = _interval(d["pf_lower"], d["pf_upper"])
-    return f"{name}, with {d['n_initial']:,} in the first design; the surrogate bounds Pf by {bounds}"
+    return f"{name}, with {d['n_initial']:,} runs in the first design; the surrogate bounds Pf by {bounds}"
 
 
 def method(data: Data, question: Question) -> Rows:
