@@ -36,7 +36,7 @@ if __name__ == "__main__":
         name, last = name if name in PAPER else str(Path(name).resolve()), max(paper)
         published = f"spce active published n={first} degree={degree}"
         others = ["spce", "mcs"] if name in PAPER else ["spce"]
-        seeds = 8 if name == "sir" else 15  # the paper has 15 throughout; a SIR study takes minutes
+        seeds = 5 if name == "sir" else 15  # the paper has 15 throughout; a SIR study takes minutes
         found = repeated([(name, published, last, seeds), *((name, m, n, seeds) for n in paper for m in others)])
         runs = found[name, published, last]
         print(

@@ -4,14 +4,12 @@ Usage: python experiments/emulators.py cases | deep | million | tables FOLDER
 
 cases    the built-in cases, from 1,000 runs
 deep     a response that switches between two modes, and one of thirty inputs
-million  a million rows: time and memory
+million  an MDN on a million rows: time and memory
 tables   the real tables in a folder, each against its own count of failures
 """
 
 import sys
 import time
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 from pathlib import Path
 
 import misfits
@@ -51,24 +49,12 @@ def deep():
     compared([(case, name, 4000, 3) for case in misfits.DEEP for name in ("spce", "mdn", "flow")])
 
 
-def _million(name):
-    problem, start = misfits.deep("switching"), time.perf_counter()
-    emulator = tr.MDN(problem.inputs) if name == "mdn" else tr.GLaM(problem.inputs, trainer=tr.Trainer())
-    result = tr.emulate(problem, emulator, n=10**6, seed=0, device=DEVICE)
-    calibration, seconds = result.details.calibration, time.perf_counter() - start
-    cells = fit_cells(calibration.log_likelihood, calibration.coverage_90, seconds)
-    return [
-        name,
-        f"{result.pf / problem.exact_pf - 1:+.1%}",
-        len(result.warnings),
-        *cells,
-        f"{peak_megabytes() / 1024:.2f} GB",
-    ]
-
-
 def million():
-    with ProcessPoolExecutor(1, mp_context=get_context("spawn"), max_tasks_per_child=1) as pool:
-        table(["Emulator", "Error in Pf", "Warnings", *COLUMNS, "Peak memory"], pool.map(_million, ["mdn", "glam"]))
+    problem, start = misfits.deep("switching"), time.perf_counter()
+    result = tr.emulate(problem, tr.MDN(problem.inputs), n=10**6, seed=0, device=DEVICE)
+    fit, seconds = result.details.calibration, time.perf_counter() - start
+    cells = [f"{result.pf / problem.exact_pf - 1:+.1%}", *fit_cells(fit.log_likelihood, fit.coverage_90, seconds)]
+    table(["Error in Pf", *COLUMNS, "Peak memory"], [[*cells, f"{peak_megabytes() / 1024:.2f} GB"]])
 
 
 def tables(folder):
