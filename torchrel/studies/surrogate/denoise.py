@@ -48,13 +48,14 @@ class DenoiseDetails(SurrogateDetails):
 
 def _checked(model: Model, failure: Failure) -> tuple[float, list[str]]:
     """A factor on the surrogate's deviation, and warnings, from the runs nearest to failure."""
-    predicted, warnings = model(model.x), []
+    predicted, factor, warnings = model(model.x), 1.0, []
     count = min(max(20, len(predicted) // 10), len(predicted))
     near = (predicted - failure.threshold).abs().topk(count, largest=False).indices
     residuals = (model.y - predicted)[near] / (model.noise_std + 1e-6 * model._unit)
     size, shift = float(residuals.square().mean()), float(residuals.mean())
     is_uneven = size > max(1.5, stats.chi2.isf(ALARM, count) / count)
     if is_uneven or abs(shift) * count**0.5 > stats.norm.isf(ALARM / 2):
+        factor = max(size**0.5, abs(shift) * count**0.5 / 2, 1.0)
         warnings.append(
             f"Uneven noise: near failure, runs miss the surrogate by {size**0.5:.1f} times the noise level and by "
             f"{shift:+.1f} on average. The interval is widened, and the noisy Pf is unreliable. Compare with emulate."
@@ -64,7 +65,7 @@ def _checked(model: Model, failure: Failure) -> tuple[float, list[str]]:
             f"Extrapolation: {beyond} of the runs lie beyond the limit state, so Pf rests on the surrogate's form. "
             "Add runs there, as a budget does."
         )
-    return max(size**0.5, abs(shift) * count**0.5 / 2, 1) if len(warnings) > (beyond < _FEW) else 1.0, warnings
+    return factor, warnings
 
 
 def _result(
