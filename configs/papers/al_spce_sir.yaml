@@ -1,5 +1,4 @@
-# Table 4 of the same paper: the SIR epidemic.
+# Table 4 of Pires et al., arXiv 2507.04553: the SIR epidemic.
 extends: al_spce.yaml
 problem: sir
-method: {n: 100, emulator: {max_degree: 5}}
-sweep: {method.budget: [250, 500, 1000, 1500, 2000]}
+method: {n: 100, budget: 2000, emulator: {max_degree: 5}}

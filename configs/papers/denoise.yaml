@@ -1,4 +1,4 @@
-# Figure 2 of Pires et al., hal-04726075: the noise-free Pf is 1.35e-3 at each noise variance, 0 to 1.
+# Figure 2 of Pires et al., hal-04726075: R-S with noise of variance 0, 0.25, 0.5 and 1.
 seed: 0
 inputs:
   R: {dist: normal, mean: 5, std: 0.8}
@@ -7,6 +7,7 @@ model:
   formula: R - S + noise
   latent: {noise: {dist: normal, mean: 0, std: 1}}
 failure: {below: 0}
+exact_pf: 1.3499e-3  # without the noise
 method: {name: denoise}
 repeats: 50
 sweep:

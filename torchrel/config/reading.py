@@ -12,7 +12,8 @@ from torchrel.errors import InputError, located, unknown
 from torchrel.simulators.command import anchored
 
 MODEL_KINDS = ("formula", "python", "table", "command")
-PROBLEM_KEYS = ("inputs", "copula", "model", "failure")
+PROBLEM_PARTS = ("inputs", "copula", "model", "failure")
+_PROBLEM_KEYS = (*PROBLEM_PARTS, "exact_pf")
 _MAX_BASES = 20
 _NAMING = ("inputs", "latent", "start", "templates", "parameters", "sweep", "scheduler")  # their keys keep their case
 
@@ -102,7 +103,7 @@ def _with_case(config: dict[str, Any], layer: Mapping[str, Any]) -> dict[str, An
         if "problem" not in layer:
             case = {}
         elif "problem" in config:
-            config = {key: value for key, value in config.items() if key not in PROBLEM_KEYS}
+            config = {key: value for key, value in config.items() if key not in _PROBLEM_KEYS}
     return merged(merged(case, config), layer)
 
 
@@ -143,7 +144,7 @@ def varied(config: Mapping[str, Any], layers: Iterable[dict[str, Any]], home: Pa
     config = dict(config)
     for layer in (_with_paths(_folded(layer), home) for layer in layers):
         if "problem" in layer:  # another built-in case takes the place of the problem
-            config = _with_case({key: config[key] for key in config if key not in PROBLEM_KEYS}, layer)
+            config = _with_case({key: config[key] for key in config if key not in _PROBLEM_KEYS}, layer)
         config = merged(config, layer)
     return config
 
@@ -165,7 +166,7 @@ def _extended(source: Path | Mapping[str, Any], below: tuple[Path, ...] = ()) ->
             raise InputError("extends must be the path of one config")
         inherited = _extended(home / base, (*below, path or home))
         if "problem" in config:  # another built-in case takes the place of the problem
-            inherited = {key: value for key, value in inherited.items() if key not in (*PROBLEM_KEYS, "provenance")}
+            inherited = {key: value for key, value in inherited.items() if key not in (*_PROBLEM_KEYS, "provenance")}
             inherited["problem"] = config["problem"]
         # With its case written out, it is marked like a run folder's config, so that a removed key stays removed.
         return merged(_with_case(inherited, {}), config) | {"provenance": {}}

@@ -11,7 +11,7 @@ from typing import Any
 
 import torch
 
-from torchrel.arguments import Natural, bind, checked, resolve_device
+from torchrel.arguments import Natural, Probability, bind, checked, resolve_device
 from torchrel.benchmarks import CASES
 from torchrel.config import building, reading
 from torchrel.errors import InputError, located, unknown
@@ -44,6 +44,7 @@ def _top_level(
     copula: dict[str, Any] | None = None,
     model: dict[str, Any] | None = None,
     failure: dict[str, Any] | None = None,
+    exact_pf: Probability | None = None,
     method: dict[str, Any] | str | None = None,
     seed: Natural | None = None,
     device: str | None = None,
@@ -60,8 +61,9 @@ def _problem(config: Mapping[str, Any], home: Path, runs: Path | None = None, ma
             raise InputError(f"the config has no {key!r}; add it, or name a built-in problem: {', '.join(CASES)}")
     problem = building.problem_from(config, home, runs, may_be_empty)
     case = CASES.get(config.get("problem", "").casefold())
-    if case and all(config.get(key) == case.get(key) for key in reading.PROBLEM_KEYS):  # any change voids the answer
+    if case and all(config.get(key) == case.get(key) for key in reading.PROBLEM_PARTS):  # any change voids the answer
         problem.exact_pf = case["exact_pf"]
+    problem.exact_pf = config.get("exact_pf") or problem.exact_pf
     return problem
 
 

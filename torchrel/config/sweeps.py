@@ -4,14 +4,15 @@ import hashlib
 import json
 import math
 import secrets
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import reduce
 from itertools import product
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import torch
 
@@ -27,6 +28,9 @@ from torchrel.simulators import workers
 from torchrel.tables.writing import csv_text
 
 FORMAT, MAX_STUDIES = 1, 100_000
+Row = dict[str, Any]
+_HELD_OUT = ("log_likelihood", "coverage_90")
+_STEPWISE = ("active", "akmcs", "sser", "denoise")
 
 
 @dataclass(frozen=True)
@@ -36,19 +40,25 @@ class Sweep:
     Attributes:
         studies: A row for each study: its settings, ``repeat``, ``seed``, and the main fields of its result.
         summary: A row for each setting: the ``median`` of Pf, its scatter ``cov``, and where the exact Pf is known,
-            the root mean square relative ``error`` and the intervals' ``coverage``.
+            the root mean square relative ``error`` and the intervals' ``coverage``. An emulator adds its mean
+            held-out ``log_likelihood`` and ``coverage_90``.
+        curves: For methods that pick their runs, the same figures at each number of runs that all repeats passed.
     """
 
     studies: pd.DataFrame
     summary: pd.DataFrame
+    curves: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @property
     def converged(self) -> bool:
         return bool(self.studies["converged"].all())
 
     def to_dict(self) -> dict[str, Any]:
-        """Both tables as strict JSON values."""
-        return {name: plain(getattr(self, name).to_dict("records")) for name in ("summary", "studies")}
+        """The tables as strict JSON values."""
+        return {name: plain(table.to_dict("records")) for name, table in self._tables().items()}
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return {name: table for name in ("summary", "studies", "curves") if len(table := getattr(self, name))}
 
     def _repr_html_(self) -> str:
         return self.summary.to_html(index=False, na_rep="", float_format="{:.4g}".format)
@@ -61,40 +71,44 @@ def _label(value: Any) -> Any:
     return json.dumps(value) if isinstance(value, dict | list) or value is None else value
 
 
-def _one(config: dict[str, Any], home: Path, out: Path | None) -> dict[str, Any]:
-    """A study's row. It runs on one thread wherever it runs, so that its rounding is the same too."""
+def _one(config: dict[str, Any], home: Path, out: Path | None) -> tuple[Row, list[Row]]:
+    """A study's row and its steps. It runs on one thread wherever it runs, so that its rounding is the same too."""
     study, threads = Study.of(config, home, out), torch.get_num_threads()
     torch.set_num_threads(1)
     try:
         result = study.stored_result() or study.run(progress=False, report=False).to_dict()
     finally:
         torch.set_num_threads(threads)
-    low, high = result["ci"] or (math.nan, math.nan)
-    kept = {key: result[key] for key in ("n_evaluations", "converged")}
-    exact = study.problem.exact_pf or math.nan
+    (low, high), exact = result["ci"] or (math.nan, math.nan), {"exact_pf": study.problem.exact_pf or math.nan}
+    row = {"pf": result["pf"], "lower": low, "upper": high, **exact}
+    row |= {key: result[key] for key in ("n_evaluations", "converged")} | {"warnings": " ".join(result["warnings"])}
+    if calibration := (result["details"] or {}).get("calibration"):
+        row |= {key: calibration[key] for key in _HELD_OUT}
+    steps = result["history"] if result["method"] in _STEPWISE and result["history"][1:] else []
+    return row, [step | exact for step in steps]
+
+
+def _figures(rows: pd.DataFrame) -> Row:
+    pf, low, high, exact = rows.reindex(columns=["pf", "lower", "upper", "exact_pf"]).astype(float).to_numpy().T
     return {
-        "pf": result["pf"],
-        "lower": low,
-        "upper": high,
-        "exact_pf": exact,
-        **kept,
-        "warnings": " ".join(result["warnings"]),
+        "repeats": len(pf),
+        "median": np.median(pf),
+        "cov": pf.std(ddof=1) / pf.mean() if len(pf) > 1 and pf.any() else math.nan,
+        "error": math.sqrt(np.mean((pf / exact - 1) ** 2)),
+        "coverage": math.nan if np.isnan(exact + low).any() else np.mean((low <= exact) & (exact <= high)),
     }
 
 
-def _summary(setting: Mapping[str, Any], rows: pd.DataFrame) -> dict[str, Any]:
-    pf, exact = rows["pf"], rows["exact_pf"]
-    covered = (rows["lower"] <= exact) & (exact <= rows["upper"])
-    return {
-        **setting,
-        "repeats": len(rows),
-        "median": pf.median(),
-        "cov": pf.std() / pf.mean() if pf.any() else math.nan,
-        "error": math.sqrt(((pf / exact - 1) ** 2).mean()),
-        "coverage": covered.mean() if (exact + rows["lower"]).notna().all() else math.nan,
-        "n_evaluations": rows["n_evaluations"].median(),
-        "converged": rows["converged"].mean(),
-    }
+def _summary(rows: pd.DataFrame) -> Row:
+    means = {key: rows[key].mean() for key in ("converged", *_HELD_OUT) if key in rows}
+    return _figures(rows) | {"n_evaluations": rows["n_evaluations"].median()} | means
+
+
+def _curve(histories: list[list[Row]]) -> list[Row]:
+    """Sizes that only some repeats reached are left out: those that went on are not a fair sample."""
+    steps = [{step["n_evaluations"]: step for step in history} for history in histories]
+    shared = sorted(set.intersection(*map(set, steps)))
+    return [{"n_evaluations": n} | _figures(pd.DataFrame([history[n] for history in steps])) for n in shared]
 
 
 def _seed(out: Path | None, asked: int | None, stack: ExitStack) -> int:
@@ -142,33 +156,32 @@ def run_sweep(config: dict[str, Any], home: Path, out: Path | None) -> Sweep:
         with located(f"sweep at {setting}" if setting else "repeats"):
             configs.append(reading.varied(base, layers, home))
             Study.of(configs[-1], home, None)  # so that a mistake in the last setting shows before any run
-    rows: dict[tuple[int, int], dict[str, Any]] = {}
+    labels = [{key: _label(value) for key, value in setting.items()} for setting in settings]
+    repeats, rows, steps = range(int(float(config.get("repeats", 1)))), dict[tuple[int, int], Row](), {}
     with ExitStack() as stack:
         seed, calls = _seed(out, config.get("seed"), stack), {}
-        for (k, setting), repeat in product(enumerate(settings), range(int(float(config.get("repeats", 1))))):
+        for (k, setting), repeat in product(enumerate(settings), repeats):
             name = f"{hashlib.sha256(json.dumps(setting, sort_keys=True).encode()).hexdigest()[:10]}-{repeat:03d}"
             drawn = int.from_bytes(hashlib.sha256(f"{seed} {name}".encode()).digest()[:6])
             calls[k, repeat] = (configs[k] | {"seed": drawn}, home, out and out.absolute() / name)
-            rows[k, repeat] = {key: _label(value) for key, value in setting.items()} | {"repeat": repeat, "seed": drawn}
-            rows[k, repeat] |= {"folder": name} if out else {}
+            rows[k, repeat] = labels[k] | {"repeat": repeat, "seed": drawn} | ({"folder": name} if out else {})
         executor = stack.enter_context(workers.started(building.executor_from(config.get("executor")), threads=False))
         advance = stack.enter_context(progress.counter(len(calls), "Studies"))
 
-        def receive(key: tuple[int, int], row: dict[str, Any]) -> bool:
-            rows[key] |= row
+        def receive(key: tuple[int, int], outcome: tuple[Row, list[Row]]) -> bool:
+            rows[key] |= outcome[0]
+            steps[key] = outcome[1]
             advance(1)
             return False
 
         workers.spread(executor, _one, calls, receive)
-        studies = pd.DataFrame(rows.values())
-        groups = zip(settings, studies.groupby(pd.Index([k for k, _ in rows])), strict=True)
-        found = Sweep(
-            studies, pd.DataFrame([_summary({k: _label(v) for k, v in s.items()}, g) for s, (_, g) in groups])
-        )
-        for name, table in vars(found).items():
-            if out:
-                write_atomically(out / f"{name}.csv", csv_text(table.columns, table.itertuples(index=False)))
+        summary = [label | _summary(pd.DataFrame([rows[k, r] for r in repeats])) for k, label in enumerate(labels)]
+        curves = [label | row for k, label in enumerate(labels) for row in _curve([steps[k, r] for r in repeats])]
+        found = Sweep(*map(pd.DataFrame, (rows.values(), summary, curves)))
         if out:
+            (out / "curves.csv").unlink(missing_ok=True)  # the sweep may have lost the settings that had them
+            for name, table in found._tables().items():
+                write_atomically(out / f"{name}.csv", csv_text(table.columns, table.itertuples(index=False)))
             with reporting():
-                write_sweep_report(out, config | {"seed": seed}, found.studies, found.summary)
+                write_sweep_report(out, config | {"seed": seed}, found.studies, found.summary, found.curves)
     return found

@@ -13,8 +13,9 @@ from torchrel.arguments import checked
 from torchrel.chaos.terms import Terms
 from torchrel.distributions.response import Response
 from torchrel.emulators import runs
-from torchrel.emulators.base import Emulator, Models
-from torchrel.emulators.polynomial.screening import TRANSFORMS, Coordinates, Transform, leading_frame
+from torchrel.emulators.base import Models
+from torchrel.emulators.polynomial.screening import Coordinates, Transform
+from torchrel.emulators.screened import Screened
 from torchrel.errors import InputError
 from torchrel.inputs.designs import shifted_sobol
 from torchrel.inputs.joint import Inputs
@@ -29,7 +30,7 @@ def _law(mean: Tensor, log_variance: Tensor) -> Normal:
     return Normal(mean, (log_variance.clamp(*_LOG_VARIANCES) / 2).exp(), validate_args=False)
 
 
-class GP(Emulator):
+class GP(Screened):
     """A normal response, after a transform, whose mean and log variance are sparse Gaussian processes.
 
     Replications are merged, so they cost no time, and their scatter measures the variance directly.
@@ -38,9 +39,6 @@ class GP(Emulator):
         inducing: The points that carry each process. The default is 32 for each input, up to 160.
         coordinates, transform: As for :class:`SPCE`.
     """
-
-    _transform: Tensor
-    _data_shaped = (*Emulator._data_shaped, "_transform")
 
     @checked
     def __init__(
@@ -53,7 +51,7 @@ class GP(Emulator):
         transform: Transform = "auto",
     ) -> None:
         super().__init__(inputs)
-        self.options: dict[str, Any] = {
+        self.options = {
             "kernel": kernel,
             "inducing": inducing,
             "coordinates": coordinates,
@@ -74,8 +72,7 @@ class GP(Emulator):
         options = self.options
         if (distinct := len(x.unique(dim=0))) < self.inputs.dim + 3:
             raise InputError(f"the runs lie at {distinct} points, too few for a GP; give {self.inputs.dim + 3} or more")
-        best = leading_frame(self.inputs, x, y, span, options["coordinates"], options["transform"], generator)
-        self.frame, self._transform = best.frame, y.new_tensor([TRANSFORMS.index(best.transform)])
+        self._adopt(self._proposals(x, y, span, generator)[0])
         # Without any noise, the log variance would have no level to settle on.
         z, t = self.frame(x), self.frame.warp(y) + 1e-4 * streams.normal((len(y),), generator)
         rows, which = grouped(z, t)
@@ -128,9 +125,3 @@ class GP(Emulator):
             return Response(_law(self.location(z, first).T, self.spread(z, second).T), self.frame.warp)
 
         return models
-
-    @property
-    def choices(self) -> dict[str, Any]:
-        self._require_fitted()
-        coordinates = dict(zip(self.inputs, self.frame.coordinates, strict=True))
-        return {"coordinates": coordinates, "transform": TRANSFORMS[int(self._transform)]}

@@ -54,11 +54,15 @@ def of_result(subject: Subject) -> list[Panel]:
     return [partial(panel, subject=subject) for panel in chosen]
 
 
-def of_sweep(studies: pd.DataFrame) -> list[Panel]:
-    """A box for the repeats of each setting."""
+def _settings(table: pd.DataFrame, keys: list[str], separator: str) -> list[tuple[Any, pd.DataFrame]]:
+    labels = [separator.join(map(literal, row)) for row in table[keys].to_numpy()]
+    return list(table.groupby(pd.Index(labels), sort=False))
+
+
+def of_sweep(studies: pd.DataFrame, curves: pd.DataFrame) -> list[Panel]:
+    """A box for the repeats of each setting, and the learning curves where there are any."""
     keys = list(studies.columns[: studies.columns.get_loc("repeat")])
-    labels = ["\n".join(map(literal, row)) for row in studies[keys].to_numpy()]
-    groups = list(studies.groupby(pd.Index(labels), sort=False))
+    groups = _settings(studies, keys, "\n")
 
     def boxes(ax: Axes) -> None:
         ax.boxplot([rows["pf"] for _, rows in groups], tick_labels=[str(label) for label, _ in groups], widths=0.5)
@@ -71,7 +75,15 @@ def of_sweep(studies: pd.DataFrame) -> list[Panel]:
         ax.set_yscale("log" if is_wide else "linear")
         ax.tick_params("x", labelrotation=90 * (len(groups) > 6))
 
-    return [boxes]
+    def learning(ax: Axes) -> None:
+        column, words = ("median", "Median Pf") if curves["error"].isna().any() else ("error", "Relative error in Pf")
+        for label, rows in _settings(curves, keys, ", "):
+            ax.loglog(rows["n_evaluations"], rows[column].where(rows[column] > 0), marker=".", label=label)
+        ax.set(title="Learning curves", xlabel="Simulator runs", ylabel=words)
+        if keys:
+            ax.legend(title=", ".join(map(literal, keys)), title_fontsize=8)
+
+    return [boxes, learning] if len(curves) else [boxes]
 
 
 @torch.no_grad()

@@ -118,7 +118,9 @@ def write_report(folder: Path, model: Any = None) -> Path:
     )
 
 
-def write_sweep_report(folder: Path, config: Mapping[str, Any], studies: pd.DataFrame, table: pd.DataFrame) -> Path:
+def write_sweep_report(
+    folder: Path, config: Mapping[str, Any], studies: pd.DataFrame, table: pd.DataFrame, curves: pd.DataFrame
+) -> Path:
     unfinished, topics = int((~studies["converged"]).sum()), studies["warnings"].str.partition(":")[0]
     cells = table.dropna(axis=1, how="all").map(lambda v: f"{v:.4g}" if isinstance(v, float) else v)
     return _write(
@@ -130,5 +132,5 @@ def write_sweep_report(folder: Path, config: Mapping[str, Any], studies: pd.Data
         warnings=[
             f"{topic}: the first warning of {n:,} studies." for topic, n in topics.value_counts().items() if topic
         ],
-        **_images(lambda figures: figures.of_sweep(studies)),
+        **_images(lambda figures: figures.of_sweep(studies, curves)),
     )

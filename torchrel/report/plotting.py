@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
 
 def plot(result: Any) -> "Figure":
-    """One pyplot figure with every panel that suits a result, or box plots for a sweep.
+    """One pyplot figure with every panel that suits a result, or box plots and learning curves for a sweep.
 
     The sampling methods show their runs only if they were called with ``keep_runs=True``.
     """
@@ -23,4 +23,4 @@ def plot(result: Any) -> "Figure":
         return figures.drawn(figures.of_result(Subject.of(result)), pyplot.figure)
     if not hasattr(result, "studies"):
         raise InputError(f"plot takes the result of a method or of run, got {type(result).__name__}")
-    return figures.drawn(figures.of_sweep(result.studies), pyplot.figure)
+    return figures.drawn(figures.of_sweep(result.studies, result.curves), pyplot.figure)

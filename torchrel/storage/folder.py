@@ -28,7 +28,7 @@ _FREE = {
 
 
 def _essence(config: dict[str, Any]) -> dict[str, Any]:
-    kept = {key: value for key, value in config.items() if key not in ("executor", "provenance")}
+    kept = {key: value for key, value in config.items() if key not in ("executor", "exact_pf", "provenance")}
     return kept | {part: {k: v for k, v in config[part].items() if k not in keys} for part, keys in _FREE.items()}
 
 

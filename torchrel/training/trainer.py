@@ -25,6 +25,7 @@ Recipe = str | Mapping[str, Any] | Callable[..., Any]
 Losses = Callable[[Tensor, Tensor], Tensor]
 _METRICS = ("epoch", "train_loss", "validation_loss", "lr")
 _VALIDATION_ROWS = 2**16
+_ADAM = {"name": "AdamW", "lr": 0.005, "weight_decay": 0}
 
 
 def _built(recipe: Recipe, library: Any, base: type, first: Any) -> Any:
@@ -75,7 +76,8 @@ class Trainer:
         checkpoint_seconds: Annotated[float, Field(ge=0)] = 10,
         tensorboard: bool = False,
     ) -> None:
-        self.optimizer, self.scheduler = optimizer or {"name": "AdamW", "lr": 0.005, "weight_decay": 0}, scheduler
+        self.optimizer, self.scheduler = optimizer or _ADAM, scheduler
+        self._is_default = not optimizer
         self.batch_size, self.epochs, self.patience, self.dtype = batch_size, epochs, patience, dtype
         self.folder, self.checkpoint_seconds, self.tensorboard = folder, checkpoint_seconds, tensorboard
         if tensorboard and not (folder and find_spec("tensorboard")):
@@ -83,8 +85,9 @@ class Trainer:
         if optimizer or scheduler:  # so that a mistake shows before any run is paid for
             self._optimizing([nn.Parameter(torch.zeros(2, 2, device="cpu"))], 1)
 
-    def _optimizing(self, parameters: list[nn.Parameter], patience: int) -> tuple[Any, Any]:
-        optimizer = _built(self.optimizer, torch.optim, torch.optim.Optimizer, parameters)
+    def _optimizing(self, parameters: list[nn.Parameter], patience: int, rate: float | None = None) -> tuple[Any, Any]:
+        recipe = _ADAM | {"lr": rate, "fused": True} if rate and self._is_default else self.optimizer
+        optimizer = _built(recipe, torch.optim, torch.optim.Optimizer, parameters)
         plateau = {"name": "ReduceLROnPlateau", "factor": 0.3, "patience": patience // 3, "threshold": 0}
         return optimizer, _built(self.scheduler or plateau, torch.optim.lr_scheduler, LRScheduler, optimizer)
 
@@ -104,6 +107,7 @@ class Trainer:
         Args:
             losses: From standardised rows to their losses, shape (members, rows) or (rows,).
             counts: How much each member counts each row, shape (members, n). Rows that count nothing validate it.
+                Several members lie along the first axis of every parameter, and each keeps its own best epoch.
             name: Tells this training's files from those of others in the folder.
         """
         parameters, n = [parameter for parameter in module.parameters() if parameter.requires_grad], len(t)
@@ -114,13 +118,12 @@ class Trainer:
         held = held[(counts == 0).any(0)[held]][:_VALIDATION_ROWS]
 
         @torch.no_grad()
-        def validation() -> float:
+        def validation() -> Tensor:
+            """Each member's share of the mean loss on held-out rows."""
             module.eval()
-            parts = [
-                losses(z[rows], t[rows]).where(counts[:, rows] == 0, 0).double().sum() for rows in held.split(8192)
-            ]
+            parts = [losses(z[r], t[r]).where(counts[:, r] == 0, 0).double().sum(1) for r in held.split(8192)]
             module.train()
-            return float((torch.stack(parts).sum() / (counts[:, held] == 0).sum()).nan_to_num(math.inf))
+            return (torch.stack(parts).sum(0) / (counts[:, held] == 0).sum()).nan_to_num(math.inf, math.inf)
 
         def descend(rows: Tensor) -> Tensor:
             optimizer.zero_grad()
@@ -132,7 +135,8 @@ class Trainer:
             nn.utils.clip_grad_norm_(parameters, 5.0)
             return loss.detach()
 
-        share, (optimizer, scheduler) = counts.mean(), self._optimizing(parameters, patience)
+        share = counts.mean()
+        optimizer, scheduler = self._optimizing(parameters, patience, getattr(module, "_training_rate", None))
         best, least, idle, metrics = [p.detach().clone() for p in parameters], validation(), 0, list[list[float]]()
         path = self.folder and self.folder / f"checkpoint{name}.safetensors"
         fingerprint = self._fingerprint([z, t, *parameters], seed) if path else ""
@@ -141,6 +145,7 @@ class Trainer:
             optimizer.load_state_dict(state["optimizer"])
             scheduler.load_state_dict(state["scheduler"])
             best, least, idle, metrics = state["kept"]
+            best, least = [b.to(t.device) for b in best], torch.as_tensor(least, dtype=torch.float64, device=t.device)
         with ExitStack() as stack:
             advance, saved_at = stack.enter_context(progress.counter(epochs, "Training")), time.monotonic()
             if self.tensorboard and self.folder:
@@ -152,12 +157,17 @@ class Trainer:
                 mean = torch.stack(
                     [optimizer.step(lambda r=rows: descend(r)) for rows in order.tensor_split(steps)]
                 ).mean()
-                loss, rate = validation(), float(optimizer.param_groups[0]["lr"])
-                metrics.append([len(metrics) + 1, float(mean), loss, rate])
-                scheduler.step(loss) if isinstance(scheduler, ReduceLROnPlateau) else scheduler.step()
-                idle = 0 if loss < least - max(0.2 / len(held), 1e-4) else idle + 1
-                if loss < least:
-                    best, least = [p.detach().clone() for p in parameters], loss
+                loss, before = validation(), float(least.sum())
+                for kept, parameter in zip(best, parameters, strict=True):
+                    is_better = (loss < least).view([-1, *[1] * kept.ndim][: kept.ndim])
+                    kept.copy_(parameter.detach().where(is_better, kept))
+                least = least.minimum(loss)
+                metrics.append(
+                    [len(metrics) + 1, float(mean), float(loss.sum()), float(optimizer.param_groups[0]["lr"])]
+                )
+                after = float(least.sum())
+                scheduler.step(after) if isinstance(scheduler, ReduceLROnPlateau) else scheduler.step()
+                idle = 0 if after < before - max(0.2 / len(held), 1e-4) else idle + 1
                 for key, value in zip(_METRICS[1:], metrics[-1][1:], strict=True) if self.tensorboard else ():
                     writer.add_scalar(key, value, len(metrics))
                 is_last = len(metrics) == epochs or idle == patience
@@ -171,7 +181,7 @@ class Trainer:
                 advance(1)
         _assign(parameters, best)
         optimizer.zero_grad()
-        return idle >= patience and math.isfinite(least)
+        return idle >= patience and bool(least.isfinite().all())
 
     def _train(
         self, module: nn.Module, losses: Losses, z: Tensor, t: Tensor, counts: Tensor, seed: int, name: str = ""

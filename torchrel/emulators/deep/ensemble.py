@@ -13,21 +13,23 @@ from torchrel.distributions.mixed import Mixed
 from torchrel.distributions.response import Response, Stacked
 from torchrel.distributions.shaped import NormalMixture, Shaped, SplineFlow
 from torchrel.emulators import runs
-from torchrel.emulators.base import Emulator, Models, judged
+from torchrel.emulators.base import Models, judged
+from torchrel.emulators.calibration import bounded
 from torchrel.emulators.deep.network import Networks
 from torchrel.emulators.polynomial.newton import inverse_root
-from torchrel.emulators.polynomial.screening import TRANSFORMS, Coordinates, Transform, leading_frame
+from torchrel.emulators.polynomial.screening import Coordinates, Proposal, Transform
+from torchrel.emulators.screened import Screened
 from torchrel.inputs.joint import Inputs
 from torchrel.training.trainer import Trainer
 
 Hidden = Annotated[tuple[Annotated[int, Field(ge=1, le=4096)], ...], Field(min_length=1)]
 Members = Annotated[int, Field(ge=2, le=20)]
-_SHAPE_RATE = 0.3  # scales the shape's dependence on x, so that it is learned last and only if the runs show it
 _HEAD_PRIOR = 0.3  # the deviation of a last-layer weight, for the location in units of the noise
 _FISHER_ROWS, _BLOCK = 20_000, 2**13
+_TRIAL_FROM, _TRIAL_ROWS, _TRIAL_EPOCHS = 2000, 5000, 50
 
 
-class _Ensemble(Emulator):
+class _Ensemble(Screened):
     """Each member holds out another part of the runs, which stops its training and gives their held-out scores.
 
     The law is the members' mixture. A draw is one member, whose location and scale are moved by a Laplace
@@ -36,34 +38,25 @@ class _Ensemble(Emulator):
 
     _law: type[Shaped]
     _roots: Tensor
-    _transform: Tensor
-    _data_shaped = (*Emulator._data_shaped, "_roots", "_transform")
-    _training_dtype = "float32"
+    _data_shaped = (*Screened._data_shaped, "_roots")
+    _training_dtype, _training_rate = "float32", 0.015
 
     def __init__(self, inputs: Inputs, size: int, trainer: Trainer | None, **options: Any) -> None:
         super().__init__(inputs, trainer=trainer)
         self.options, self.networks = options, Networks(options["members"], len(inputs), options["hidden"], size)
 
-    def _shape(self, features: Tensor) -> Tensor:
-        shape = self.networks.shape
-        return torch.baddbmm(shape[:, -1:], features[..., :-1], shape[:, :-1], alpha=_SHAPE_RATE)
-
     def _members(self, z: Tensor) -> Shaped:
         features = self.networks(z)
         location, log_scale = (features @ self.networks.head).unbind(-1)
-        return self._law(location, log_scale, self._shape(features))
+        return self._law(location, log_scale, self.networks.shaped(features))
 
     def conditional(self, z: Tensor) -> Law:
         count = self.options["members"]
         return Mixed(self._members(z), z.new_full((count,), 1 / count))
 
-    def _losses(self, z: Tensor, t: Tensor) -> Tensor:
-        return -self._members(z).log_density(t)
-
-    def _start(self, x: Tensor, y: Tensor, span: runs.Span, generator: torch.Generator) -> Tensor:
-        """Choose the frame and the first weights. Returns which rows each member learns from."""
-        best = leading_frame(self.inputs, x, y, span, self.options["coordinates"], self.options["transform"], generator)
-        self.frame, self._transform = best.frame, y.new_tensor([TRANSFORMS.index(best.transform)])
+    def _start(self, frame: Proposal, x: Tensor, y: Tensor, generator: torch.Generator) -> Tensor:
+        """Take a frame and first weights. Returns which rows each member learns from."""
+        self._adopt(frame)
         members = torch.arange(self.options["members"], device=y.device)[:, None]
         counts = (streams.permutation(len(y), generator) % len(members) != members).double()
         self.networks.to(y.device).reset(self.frame(x), self.frame.warp(y), counts, generator)
@@ -71,25 +64,53 @@ class _Ensemble(Emulator):
 
     @torch.no_grad()
     def _prepare(self, x: Tensor, y: Tensor) -> None:
-        self._start(x, y, runs.Span.of(y), streams.generator(0, y.device))
+        generator = streams.generator(0, y.device)
+        self._start(self._proposals(x, y, runs.Span.of(y), generator)[0], x, y, generator)
 
-    def _learn(self, x: Tensor, y: Tensor, span: runs.Span, generator: torch.Generator) -> tuple[Tensor, bool]:
-        counts = self._start(x, y, span, generator)
+    def _trained(self, frame: Proposal, trainer: Trainer, x: Tensor, y: Tensor, seed: int) -> tuple[Tensor, bool]:
+        generator = streams.generator(seed, y.device)
+        counts = self._start(frame, x, y, generator)
         z, t = self.frame(x), self.frame.warp(y)
-        converged = (self.trainer or Trainer())._train(self, self._losses, z, t, counts, streams.spawn(generator))
+
+        def losses(z: Tensor, t: Tensor) -> Tensor:
+            prior = self.networks.penalty()[:, None] / len(y) if self.training else 0
+            return prior - self._members(z).log_density(t)
+
+        converged = trainer._train(self, losses, z, t, counts, streams.spawn(generator))
         blocks = zip(z.split(_BLOCK), t.split(_BLOCK), counts.split(_BLOCK, 1), strict=True)
         held_out = torch.cat([judged(self._members(a), b).where(c == 0, 0).sum(1) for a, b, c in blocks], 1)
         held_out[1] += self.frame.warp.log_slope(y)
-        rows = streams.permutation(len(y), generator)[:_FISHER_ROWS]
-        self._roots = self._laplace(z[rows], t[rows], len(y) / len(rows))
         return held_out, converged
+
+    def _best_frame(self, x: Tensor, y: Tensor, span: runs.Span, generator: torch.Generator) -> Proposal:
+        """The screen may bend the response only to suit its polynomials, so many runs put that to a short trial."""
+        found = self._proposals(x, y, span, generator)
+        plain = next((frame for frame in found if frame.transform == "identity"), found[0])
+        if plain is found[0] or len(y) < _TRIAL_FROM:
+            return found[0]
+        rows, seed = streams.permutation(len(y), generator)[:_TRIAL_ROWS], streams.spawn(generator)
+
+        def score(frame: Proposal) -> float:
+            held_out, _ = self._trained(frame, Trainer(epochs=_TRIAL_EPOCHS), x[rows], y[rows], seed)
+            return float(bounded(held_out[1]).sum())
+
+        return max(found[0], plain, key=score)
+
+    def _learn(self, x: Tensor, y: Tensor, span: runs.Span, generator: torch.Generator) -> tuple[Tensor, bool]:
+        frame = self._best_frame(x, y, span, generator)
+        outcome = self._trained(frame, self.trainer or Trainer(), x, y, streams.spawn(generator))
+        rows = streams.permutation(len(y), generator)[:_FISHER_ROWS]
+        self._roots = self._laplace(self.frame(x[rows]), self.frame.warp(y[rows]), len(y) / len(rows))
+        return outcome
 
     def _laplace(self, z: Tensor, t: Tensor, growth: float) -> Tensor:
         """For each member, a root of its head's covariance, from the outer product of the rows' gradients."""
         features = self.networks(z)
         outputs = (features @ self.networks.head).requires_grad_()
         with torch.enable_grad():
-            density = self._law(outputs[..., 0], outputs[..., 1], self._shape(features).detach()).log_density(t)
+            density = self._law(outputs[..., 0], outputs[..., 1], self.networks.shaped(features).detach()).log_density(
+                t
+            )
             slopes = torch.autograd.grad(density.sum(), outputs)[0].nan_to_num(0)
         roots = []
         for own, slope, log_scale in zip(features, slopes, outputs[..., 1], strict=True):
@@ -106,7 +127,9 @@ class _Ensemble(Emulator):
         def models(x: Any) -> Law:
             features = self.networks(self.frame(self._points(x)))
             outputs = zip(
-                (own @ drawn for own, drawn in zip(features, heads, strict=True)), self._shape(features), strict=True
+                (own @ drawn for own, drawn in zip(features, heads, strict=True)),
+                self.networks.shaped(features),
+                strict=True,
             )
             laws = [self._law(out[..., 0], out[..., 1], shape) for out, shape in outputs if len(out)]
             return Stacked([Response(law, self.frame.warp) for law in laws])
@@ -116,12 +139,6 @@ class _Ensemble(Emulator):
     @property
     def _fault(self) -> str:
         return "training reached its last epoch while it still gained. Raise the trainer's epochs or its rate."
-
-    @property
-    def choices(self) -> dict[str, Any]:
-        self._require_fitted()
-        coordinates = dict(zip(self.inputs, self.frame.coordinates, strict=True))
-        return {"coordinates": coordinates, "transform": TRANSFORMS[int(self._transform)]}
 
 
 class MDN(_Ensemble):

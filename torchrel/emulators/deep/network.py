@@ -8,6 +8,11 @@ from torch import Tensor, nn
 from torchrel import streams
 from torchrel.state import blank
 
+_SHAPE_RATE = 0.3  # scales the shape's dependence on x, so that it is learned last and only if the runs show it
+# Precisions of the normal priors: on the inner layers, and on the weights that reach the location and the rest.
+_INNER, _LOCATION, _NOISE = 2.0, 10.0, 100.0
+_SPARSITY = 0.8
+
 
 class Networks(nn.Module):
     """From inputs (n, d) to the features (members, n, f), which are the inputs, the last hidden layer and a one.
@@ -39,3 +44,20 @@ class Networks(nn.Module):
         for weight, bias in zip(self.weights, self.biases, strict=True):
             hidden = nn.functional.silu(torch.baddbmm(bias, hidden, weight))
         return torch.cat([z, hidden, torch.ones_like(z[..., :1])], -1)
+
+    def shaped(self, features: Tensor) -> Tensor:
+        return torch.baddbmm(self.shape[:, -1:], features[..., :-1], self.shape[:, :-1], alpha=_SHAPE_RATE)
+
+    def penalty(self) -> Tensor:
+        """Minus each member's log prior. The plane and the biases are free.
+
+        The first layer pays for the length of each input's weights, so idle inputs drop out. The more inputs there
+        are, the less each is expected to matter.
+        """
+        first, *inner = self.weights
+        d = first.shape[1]
+        noise = torch.cat([self.head[:, :-1, 1:], _SHAPE_RATE * self.shape[:, :-1]], -1).square().sum(-1)
+        squares = _NOISE * (d * noise[:, :d].sum(1) + noise[:, d:].sum(1))
+        squares = squares + _LOCATION * self.head[:, d:-1, 0].square().sum(1)
+        squares = sum((_INNER * weight.square().sum((1, 2)) for weight in inner), squares)
+        return squares / 2 + _SPARSITY * d * first.norm(dim=2).sum(1)

@@ -11,7 +11,6 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torchrel import streams
 from torchrel.chaos.polynomials import basis, highest_degrees, recurrence
 from torchrel.chaos.truncation import Index, norm, truncated
 from torchrel.distributions.warp import Warp
@@ -224,17 +223,3 @@ def proposals(
             )
             kept.append(Proposal(frame, option.transform, _cost(option.transform, len(y)), deficit))
     return kept
-
-
-def leading_frame(
-    inputs: Inputs,
-    x: Tensor,
-    y: Tensor,
-    span: Span,
-    coordinates: Coordinates,
-    transform: Transform,
-    generator: torch.Generator,
-) -> Proposal:
-    """The screen's favourite, for an emulator that is too costly to fit in several frames."""
-    order = streams.permutation(len(y), generator)
-    return proposals(inputs, x[order], y[order], span, 5000, coordinates, transform, 8)[0]
