@@ -5,6 +5,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, stats
+from torch.optim.lr_scheduler import StepLR
 from toys import UNIT, line, tensor
 
 import torchrel as tr
@@ -43,6 +44,28 @@ def test_two_modes_whose_weights_move(deep):
     assert law.sf(1.5).tolist() == pytest.approx([0.2, 0.8], abs=0.08)
     assert (law.sf(1.2) - law.sf(1.8)).max() < 0.04
     assert {parameter.dtype for parameter in emulator.parameters()} == {torch.float64}
+
+
+def test_idle_inputs_drop_out_of_a_network():
+    inputs, rng = tr.Inputs({f"x{k}": tr.Normal(mean=0, std=1) for k in range(12)}), np.random.default_rng(0)
+    x = rng.standard_normal((1600, 12))
+    y = np.abs(x[:, 0]) + 0.3 * rng.standard_normal(1600)
+    emulator = tr.MDN(inputs, hidden=(16,), members=3, transform="identity").fit(x[:600], y[:600])
+    best = stats.norm.logpdf(y, np.abs(x[:, 0]), 0.3)[600:].mean()
+    assert emulator.calibration(x[600:], y[600:]).log_likelihood > best - 0.16  # without the prior, it is 0.21 short
+
+
+def test_each_member_keeps_its_own_best_epoch():
+    """Both walk from 0 to 1 in steps of 0.1, and their held-out rows lie at 0.2 and at 0.7."""
+    module = torch.nn.ParameterList([torch.zeros(2, 1)])
+    t, counts = tensor([0.2, 0.7]), tensor([[0, 1], [1, 0]])
+
+    def losses(z, t):
+        return -module[0].expand(2, len(t)) if module.training else 100 * (module[0] - t).square()
+
+    trainer = tr.Trainer(optimizer={"name": "SGD", "lr": 0.2}, scheduler=lambda o: StepLR(o, 99), patience=3)
+    assert trainer._train(module, losses, t[:, None], t, counts, 0)
+    assert module[0].flatten().tolist() == pytest.approx([0.2, 0.7])
 
 
 def test_a_deep_emulator_learns_actively():

@@ -1,12 +1,16 @@
 """Device mistakes, found without a GPU where that is possible, and on one wherever there is one."""
 
+from types import SimpleNamespace
+
 import pytest
 import torch
 from scipy import stats
 from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.overrides import TorchFunctionMode
 from toys import UNIT, line
 
 import torchrel as tr
+from torchrel import chunks
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 MIXED = {
@@ -106,6 +110,48 @@ def test_input_maps_and_formulas_stay_on_a_fake_gpu():
         x = inputs.from_normal(u)
         y = tr.Formula("where(x0 > 1, max(x1, 2), pi)", inputs).function(x, None)
         assert {tensor.device.type for tensor in (x, y)} == {"cuda"}
+
+
+class HostReads(TorchFunctionMode):
+    """Collects the size of each tensor whose values Python reads, which on a GPU would be a copy and a wait."""
+
+    def __init__(self):
+        super().__init__()
+        self.sizes = []
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        if function.__name__ in ("cpu", "numpy", "__array__", "tolist", "item", "__bool__", "__float__", "__int__"):
+            self.sizes.append(args[0].numel())
+        return function(*args, **kwargs or {})
+
+
+@pytest.mark.parametrize("method", [tr.mcs, tr.subset, tr.importance])
+def test_samples_stay_off_the_host(method):
+    with HostReads() as reads:
+        method(tr.benchmark("beam"), n=5000, seed=0)
+    assert 0 < max(reads.sizes) < 50
+
+
+@pytest.mark.parametrize("deep", [tr.MDN, tr.Flow])
+def test_a_training_step_waits_for_nothing(deep):
+    def count(batch_size):
+        with HostReads() as reads:
+            deep(UNIT, hidden=(4,), trainer=tr.Trainer(epochs=1, batch_size=batch_size)).fit(*line(100))
+        return len(reads.sizes)
+
+    assert count(100) == count(10) > 0
+
+
+@pytest.mark.parametrize(("gigabytes", "factor"), [(1, 1), (16, 8), (140, 32)])
+def test_chunks_grow_with_a_gpus_memory(monkeypatch, gigabytes, factor):
+    monkeypatch.setattr(torch.cuda, "get_device_properties", lambda _: SimpleNamespace(total_memory=gigabytes * 2**30))
+    assert chunks.scale.__wrapped__(torch.device("cuda")) == factor
+
+
+def test_larger_chunks_give_the_same_answer(beam_result, monkeypatch):
+    before = tr.failure_probability(beam_result.model, above=0.02, seed=0)
+    monkeypatch.setattr(chunks, "scale", lambda _: 8)
+    assert tr.failure_probability(beam_result.model, above=0.02, seed=0).ci == pytest.approx(before.ci, rel=1e-4)
 
 
 @needs_gpu

@@ -1,7 +1,10 @@
+import json
 import re
 import sys
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 import torch
 from matplotlib import pyplot
@@ -60,9 +63,15 @@ def test_the_shipped_configs(name, exact):
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "configs" / "papers").iterdir()), ids=lambda path: path.stem)
-def test_the_first_setting_of_each_paper(path):
-    first = {key: values[:1] for key, values in reading.read(path)[0]["sweep"].items()}
-    first |= {"method.budget": [25], "method.n": [20], "method.emulator.max_degree": [1]} if "al_" in path.name else {}
-    overrides = [f"sweep.{key}={values}" for key, values in first.items()]
+def test_the_first_setting_of_each_paper(path, tmp_path):
+    config = reading.read(path)[0]
+    overrides = [f"sweep.{key}={json.dumps(values[:1])}" for key, values in config.get("sweep", {}).items()]
+    if "preset" in config.get("method", {}):
+        overrides += ["method.budget=25", "method.n=20", "method.emulator.max_degree=1"]
+    if "wind" in path.name:  # its table is not shipped
+        speed, noise = np.linspace(4, 25, 150), np.random.default_rng(0).standard_normal(150)
+        columns = {"U[m/s]": speed, config["model"]["output"]: 3000 * speed + 8000 * noise}
+        pd.DataFrame(columns).to_csv(tmp_path / "wind.csv", index=False)
+        overrides.append(f"model.table={tmp_path / 'wind.csv'}")
     studies = tr.run(path, [*overrides, "repeats=1", "executor=null"]).studies
     assert studies["lower"][0] <= studies["pf"][0] <= studies["upper"][0] > 1e-4

@@ -1,4 +1,5 @@
 import json
+import math
 
 import pandas as pd
 import pytest
@@ -30,6 +31,29 @@ def test_a_sweep_grows_without_redoing_a_study_and_on_any_workers(tmp_path):
     assert pd.read_csv(tmp_path / "studies.csv")["pf"].tolist() == pytest.approx(grown.studies["pf"].tolist())
     with pytest.raises(tr.InputError, match="different study"):
         tr.run(SWEEP, ["failure.below=1"], out=tmp_path)
+
+
+def test_a_stated_exact_pf_scores_a_problem_of_ones_own():
+    own = SWEEP | {"failure": {"below": 100}, "repeats": 2}
+    assert tr.run(own).summary["error"].isna().all()
+    assert tr.run(own | {"exact_pf": 0.8}).summary["error"].tolist() == pytest.approx([0.25, 0.25])  # all runs fail
+    other = tr.run(own | {"exact_pf": 0.8}, ["sweep.problem=[beam]"])
+    assert other.studies["exact_pf"].unique() == pytest.approx([1.01855e-3])
+    with pytest.raises(tr.InputError, match="exact_pf"):
+        tr.run(own | {"exact_pf": 80})
+
+
+def test_learning_curves_and_held_out_scores(tmp_path):
+    methods = [{"name": "active", "emulator": "glam", "budget": 30, "batch_size": 10}, {"name": "mcs", "n": 5000}]
+    found = tr.run(SWEEP | {"method": {}, "repeats": 2, "sweep": {"method": methods}}, out=tmp_path)
+    assert found.curves["n_evaluations"].tolist() == [20, 30]
+    assert found.curves["error"].iloc[-1] == pytest.approx(found.summary["error"][0])
+    stored = [json.loads((tmp_path / name / "result.json").read_text()) for name in found.studies["folder"][:2]]
+    first = [result["history"][0]["pf"] for result in stored]
+    assert pd.read_csv(tmp_path / "curves.csv")["median"][0] == pytest.approx(sum(first) / 2)
+    scores = [result["details"]["calibration"]["log_likelihood"] for result in stored]
+    assert found.summary["log_likelihood"].tolist() == pytest.approx([sum(scores) / 2, math.nan], nan_ok=True)
+    assert [ax.get_title() for ax in tr.plot(found).axes] == ["Pf over repeats", "Learning curves"]
 
 
 def test_the_command_prints_a_sweep_over_problems():

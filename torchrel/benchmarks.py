@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrel import streams
+from torchrel import chunks, streams
 
 _POPULATION = 2000
 
@@ -23,7 +23,7 @@ def sir(x: Tensor, generator: torch.Generator) -> Tensor:
     ends at the first infection that they would leave no one to cause.
     """
     sizes = []
-    for rows in x.split(256 if x.device.type == "cpu" else 2**14):
+    for rows in x.split(256 if x.is_cpu else 2048 * chunks.scale(x.device)):
         susceptible, infected, beta, gamma = rows.T[:, :, None]
         step = torch.arange(_POPULATION + 1, dtype=x.dtype, device=x.device)[: int(susceptible.max().round()) + 1]
         left = (susceptible.round() - step).clamp(min=0)

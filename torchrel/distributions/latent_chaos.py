@@ -16,7 +16,7 @@ import torch
 from scipy.special import roots_legendre
 from torch import Tensor
 
-from torchrel import gaussian
+from torchrel import chunks, gaussian
 from torchrel.chaos.polynomials import univariate
 from torchrel.distributions.law import Law
 
@@ -108,7 +108,7 @@ def by_rule(
     parts, start = [], 0
     for level, size in enumerate(sizes):
         polynomials, weights = (part.to(scaled.dtype) for part in _rule(latent, level, reach, count, device))
-        chunk, stop = (_CELLS if device.type == "cpu" else 256 * _CELLS) // len(weights), start + size
+        chunk, stop = _CELLS * (1 if device.type == "cpu" else 32 * chunks.scale(device)) // len(weights), start + size
         for first in range(start, stop if len(value) else 1, chunk):
             rows = slice(first, min(first + chunk, stop))
             parts.append(

@@ -6,13 +6,13 @@ import torch
 from pydantic import Field
 from torch import Tensor, nn
 
-from torchrel import gaussian, progress, streams
+from torchrel import chunks, gaussian, progress, streams
 from torchrel.arguments import checked
 from torchrel.distributions.law import Law
 from torchrel.distributions.mixed import Mixed
 from torchrel.distributions.response import Stacked
 from torchrel.emulators import runs
-from torchrel.emulators.base import Emulator, Learn, Models
+from torchrel.emulators.base import Emulator, Learn, Models, shared
 from torchrel.emulators.calibration import bounded
 from torchrel.emulators.deep.ensemble import MDN, Flow
 from torchrel.emulators.gp import GP
@@ -105,7 +105,7 @@ class Auto(Emulator):
         scores, densities = torch.stack([fit._held_out for fit in fits.values()], 1)
         densities, emphasis = torch.stack(list(map(bounded, densities))), torch.ones_like(first.y)
         if threshold is not None:
-            s = torch.stack([torch.cat([fit(x).cdf(threshold) for x in fit.x.split(2**14)]) for fit in fits.values()])
+            s = torch.stack([torch.cat([fit(x).cdf(threshold) for x in chunks.split(fit.x)]) for fit in fits.values()])
             doubt = (s * (1 - s)).mean(0).clamp(min=0).sqrt()
             emphasis = (1 + (doubt / doubt.mean()).nan_to_num(1).clamp(max=20)) / 2
         prices = emphasis.new_tensor([_PRICE * (name not in ("spce", "glam")) for name in fits])
@@ -125,8 +125,7 @@ class Auto(Emulator):
 
     def _draw(self, n: int, generator: torch.Generator) -> Models:
         members, weights = zip(*self._mixed(), strict=True)
-        edges = [0, *(round(n * sum(weights[: k + 1])) for k in range(len(weights)))]
-        drawn = [m._draw(b - a, generator) for m, a, b in zip(members, edges, edges[1:], strict=False) if b > a]
+        drawn = [m._draw(count, generator) for m, count in zip(members, shared(n, weights), strict=True) if count]
         return lambda x: Stacked([models(x) for models in drawn])
 
     @property

@@ -2,14 +2,15 @@
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from itertools import accumulate, pairwise
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchrel import gaussian, progress, streams
+from torchrel import chunks, gaussian, progress, streams
 from torchrel.arguments import Count, Natural, Real, checked
 from torchrel.distributions.law import Law
 from torchrel.distributions.response import Response, Stacked
@@ -30,6 +31,11 @@ Learn = Callable[[Tensor, Tensor, runs.Span, torch.Generator], tuple[Tensor, boo
 def judged(law: Law, y: Tensor) -> Tensor:
     """The normal score and the log density of each run in its law, shape (2, n)."""
     return torch.stack([gaussian.score(law.cdf(y), law.sf(y)).clamp(-38, 38), law.log_prob(y)])
+
+
+def shared(n: int, weights: Iterable[float]) -> list[int]:
+    """``n`` draws shared out in proportion to weights that sum to one."""
+    return [end - begin for begin, end in pairwise([0, *(round(n * total) for total in accumulate(weights))])]
 
 
 class Emulator(Resizable):
@@ -172,7 +178,7 @@ class Emulator(Resizable):
                 twin, counts = start._twin(), (half == side).double()[None]
                 trainer._train(twin, twin._losses, z, t, counts, streams.spawn(generator), f"-{2 * k + side + 1}")
                 refits.append(torch.nn.utils.parameters_to_vector(twin.parameters()))
-                for rows in (half != side).nonzero()[:, 0].split(2**14):
+                for rows in chunks.split((half != side).nonzero()[:, 0]):
                     held_out[:, rows] = judged(twin(x[rows]), y[rows])
         self._refits = torch.stack(refits)
         return held_out, converged

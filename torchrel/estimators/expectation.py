@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchrel import streams
+from torchrel import chunks, streams
 from torchrel.distributions.latent_chaos import roughly
 from torchrel.distributions.law import Law
 from torchrel.estimators.clusters import effective_size, flattened
@@ -74,7 +74,7 @@ def adapted(law_at: Callable[[Tensor], Law], dim: int, failure: Failure, generat
 
 
 def _tails(law_at: Callable[[Tensor], Law], u: Tensor, failure: Failure) -> Tensor:
-    return torch.cat([failure.probability(law_at(rows), failure.threshold) for rows in u.split(2**14)])
+    return torch.cat([failure.probability(law_at(rows), failure.threshold) for rows in chunks.split(u)])
 
 
 @torch.no_grad()

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrel import progress
+from torchrel import chunks, progress
 from torchrel.errors import InputError
 from torchrel.estimators.intervals import binomial_interval, widening
 from torchrel.estimators.limit_state import NO_FAILURE, LimitState
@@ -39,12 +39,12 @@ class Plan:
             raise InputError(f"n = {n:,} does not fit in the budget; lower n, or leave it out to spend the budget")
         return cls(n or budget or default * (1000 if target_cov else 1), target_cov, batch_size, bool(budget and not n))
 
-    def batches(self, width: int) -> Iterator[tuple[int, int]]:
+    def batches(self, width: int, device: torch.device) -> Iterator[tuple[int, int]]:
         """The samples to run in each batch, and those to draw for it. A sample holds ``width`` numbers.
 
         Under a target, batches grow by an eighth, so little is overspent.
         """
-        done, most = 0, max(1, min(2**19, 2**21 // max(width, 1)))
+        done, most = 0, max(1, min(2**19, 2**21 // max(width, 1))) * chunks.scale(device)
         while done < self.limit:
             natural = max(1000, done // 2 if self.is_open else -(-self.limit // 10))
             drawn = self.batch_size or min(max(200, done // 8) if self.target_cov else natural, most)
@@ -136,7 +136,7 @@ def sample(state: LimitState, plan: Plan, batch: Batches, size: int) -> Steps:
     tallies: list[Tally] = []
     stride = 1
     with progress.counter(plan.limit, "Simulating") as advance:
-        for index, (terms, drawn) in enumerate(plan.batches(state.dim * max(size, 1))):
+        for index, (terms, drawn) in enumerate(plan.batches(state.dim * max(size, 1), state.device)):
             sums = _sums(*batch(terms, drawn), size)
             tallies = [
                 old.added(terms, *new) for old, new in zip(tallies or [Tally(size)] * len(sums), sums, strict=True)

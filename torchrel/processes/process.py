@@ -8,7 +8,7 @@ import torch
 from scipy import optimize
 from torch import Tensor, nn
 
-from torchrel import streams
+from torchrel import chunks, streams
 from torchrel.chaos.terms import Terms
 from torchrel.processes.kernels import Kernel, correlation, spread_out
 from torchrel.processes.solving import NUGGET, Rows, Solution, exact, variational
@@ -104,7 +104,7 @@ class Process(Resizable):
         return float(found.loss)
 
     def _blocks(self, z: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        size = max(_CELLS * (1 if z.device.type == "cpu" else 512) // len(self.centres), 256)
+        size = max(_CELLS * (1 if z.is_cpu else 64 * chunks.scale(z.device)) // len(self.centres), 256)
         for part in z.split(16 * size):
             for points, trend in zip((part / self.lengths).split(size), self.trend(part).split(size), strict=True):
                 yield correlation(self.kernel, points, self.centres), trend

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchrel import chunks
 from torchrel.processes.kernels import Kernel, correlation
 
 NUGGET, _BLOCK = 1e-11, 8192
@@ -109,12 +110,14 @@ def variational(
     inverse = _solved(_factor(correlation(kernel, centres, centres), 1e-10), _eye(centres))
 
     def blocks() -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        for z, terms, y, scales in zip(*(a.split(_BLOCK) for a in (rows.z, trend, rows.y, rows.scales)), strict=True):
+        for z, terms, y, scales in zip(
+            *(chunks.split(a, _BLOCK) for a in (rows.z, trend, rows.y, rows.scales)), strict=True
+        ):
             features, weight = correlation(kernel, z / lengths, centres) @ inverse.T, (ratio * scales).rsqrt()
             missed = (1 - features.square().sum(1)).clamp(min=0) @ weight.square()
             yield torch.cat([features, terms], 1) * weight[:, None], y * weight, missed
 
-    kept = list(blocks()) if len(rows.y) <= _BLOCK else None
+    kept = list(blocks()) if len(rows.y) <= _BLOCK * chunks.scale(rows.y.device) else None
     precision = torch.cat([trend.new_ones(count), trend.new_zeros(trend.shape[1])]).diag()
     pull, lost = 0 * precision[0], 0 * ratio
     for features, y, missed in kept or blocks():

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrel import streams
+from torchrel import chunks, streams
 from torchrel.arguments import Natural, Positive, as_tensor, checked
 from torchrel.emulators.base import Emulator
 from torchrel.errors import InputError
@@ -72,4 +72,4 @@ def differentiable_pf(
             slopes = ((high.from_normal(u) - low.from_normal(u)) / (2 * step)).nan_to_num(0)
             x = x + slopes * (value - value.detach()).reshape(())
     level = level.reshape(()) + (failure.threshold - asked.threshold)
-    return found.weights @ torch.cat([failure.probability(emulator(part), level) for part in x.split(2**14)])
+    return found.weights @ torch.cat([failure.probability(emulator(part), level) for part in chunks.split(x)])

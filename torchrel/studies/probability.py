@@ -9,7 +9,7 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from torchrel import streams
+from torchrel import chunks, streams
 from torchrel.arguments import Natural, Positive, Probability, Real, checked
 from torchrel.distributions.latent_chaos import roughly
 from torchrel.emulators.base import Emulator
@@ -68,7 +68,7 @@ def integrate(
         found = replace(found, points=inputs.from_normal(found.points))
     else:
         rows = inputs.rows().to(emulator.device)
-        s = torch.cat([failure.probability(emulator(part), failure.threshold) for part in rows.split(2**16)])
+        s = torch.cat([failure.probability(emulator(part), failure.threshold) for part in chunks.split(rows, 2**16)])
         found = Integral(rows, torch.full_like(s, 1 / len(s)), s, 0.0)
     if found.s.isnan().any():
         point = found.points[found.s.isnan()][0].tolist()
@@ -155,7 +155,9 @@ def result_from(
 ) -> Result:
     """The interval and the checks around an integral. ``effort`` scales the number of draws and of their points."""
     n = len(emulator.y)
-    at_runs = torch.cat([failure.probability(emulator(rows), failure.threshold) for rows in emulator.x.split(2**16)])
+    at_runs = torch.cat(
+        [failure.probability(emulator(rows), failure.threshold) for rows in chunks.split(emulator.x, 2**16)]
+    )
     pf, draws = integral.value, _pf_draws(emulator, failure, integral, at_runs, generator, effort)
     evidence, extrapolation, misfit = weigh(emulator, failure, integral, at_runs)
     error = integral.error

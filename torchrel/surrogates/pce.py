@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchrel import chunks
 from torchrel.arguments import checked
 from torchrel.chaos.terms import Terms
 from torchrel.emulators.polynomial.emulator import Degree, QNorms
@@ -52,7 +53,7 @@ class PCE(Surrogate):
         self.root = torch.linalg.inv(torch.linalg.qr(self.terms(self.frame(x))).R)
 
     def _moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        matrices = map(self.terms, self.frame(x).split(2**14))
+        matrices = map(self.terms, chunks.split(self.frame(x)))
         means, shares = zip(*((m @ self.coefficients, (m @ self.root).square().sum(1)) for m in matrices), strict=True)
         return torch.cat(means), (self.error + 1e-28) * torch.cat(shares)
 

@@ -14,7 +14,7 @@ from pydantic import Field
 from torch import Tensor, nn
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
-from torchrel import progress, streams
+from torchrel import chunks, progress, streams
 from torchrel.arguments import Count, checked
 from torchrel.errors import InputError, unknown
 from torchrel.files import write_atomically
@@ -121,7 +121,7 @@ class Trainer:
         def validation() -> Tensor:
             """Each member's share of the mean loss on held-out rows."""
             module.eval()
-            parts = [losses(z[r], t[r]).where(counts[:, r] == 0, 0).double().sum(1) for r in held.split(8192)]
+            parts = [losses(z[r], t[r]).where(counts[:, r] == 0, 0).double().sum(1) for r in chunks.split(held, 8192)]
             module.train()
             return (torch.stack(parts).sum(0) / (counts[:, held] == 0).sum()).nan_to_num(math.inf, math.inf)
 

@@ -6,7 +6,7 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
-from torchrel import streams
+from torchrel import chunks, streams
 from torchrel.arguments import Count, checked
 from torchrel.distributions.law import Law
 from torchrel.distributions.mixed import Mixed
@@ -73,11 +73,11 @@ class _Ensemble(Screened):
         z, t = self.frame(x), self.frame.warp(y)
 
         def losses(z: Tensor, t: Tensor) -> Tensor:
-            prior = self.networks.penalty()[:, None] / len(y) if self.training else 0
+            prior = self.networks.penalty(len(y))[:, None] if self.training else 0
             return prior - self._members(z).log_density(t)
 
         converged = trainer._train(self, losses, z, t, counts, streams.spawn(generator))
-        blocks = zip(z.split(_BLOCK), t.split(_BLOCK), counts.split(_BLOCK, 1), strict=True)
+        blocks = zip(*(chunks.split(part, _BLOCK, dim) for part, dim in ((z, 0), (t, 0), (counts, 1))), strict=True)
         held_out = torch.cat([judged(self._members(a), b).where(c == 0, 0).sum(1) for a, b, c in blocks], 1)
         held_out[1] += self.frame.warp.log_slope(y)
         return held_out, converged

@@ -11,7 +11,7 @@ from torchrel.state import blank
 _SHAPE_RATE = 0.3  # scales the shape's dependence on x, so that it is learned last and only if the runs show it
 # Precisions of the normal priors: on the inner layers, and on the weights that reach the location and the rest.
 _INNER, _LOCATION, _NOISE = 2.0, 10.0, 100.0
-_SPARSITY = 0.8
+_SPARSITY, _MOST_PULL = 0.8, 0.02  # a stronger pull would drop an input before its effect is learned
 
 
 class Networks(nn.Module):
@@ -48,8 +48,8 @@ class Networks(nn.Module):
     def shaped(self, features: Tensor) -> Tensor:
         return torch.baddbmm(self.shape[:, -1:], features[..., :-1], self.shape[:, :-1], alpha=_SHAPE_RATE)
 
-    def penalty(self) -> Tensor:
-        """Minus each member's log prior. The plane and the biases are free.
+    def penalty(self, n: int) -> Tensor:
+        """Minus each member's log prior, shared out over ``n`` runs. The plane and the biases are free.
 
         The first layer pays for the length of each input's weights, so idle inputs drop out. The more inputs there
         are, the less each is expected to matter.
@@ -60,4 +60,4 @@ class Networks(nn.Module):
         squares = _NOISE * (d * noise[:, :d].sum(1) + noise[:, d:].sum(1))
         squares = squares + _LOCATION * self.head[:, d:-1, 0].square().sum(1)
         squares = sum((_INNER * weight.square().sum((1, 2)) for weight in inner), squares)
-        return squares / 2 + _SPARSITY * d * first.norm(dim=2).sum(1)
+        return squares / (2 * n) + min(_SPARSITY * d / n, _MOST_PULL) * first.norm(dim=2).sum(1)

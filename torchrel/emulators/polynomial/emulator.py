@@ -9,12 +9,12 @@ import torch
 from pydantic import Field
 from torch import Tensor, nn
 
-from torchrel import progress, streams
+from torchrel import chunks, progress, streams
 from torchrel.chaos.truncation import norm
 from torchrel.distributions.law import Law
 from torchrel.distributions.response import Response, Stacked
 from torchrel.emulators import runs
-from torchrel.emulators.base import Emulator, Models, judged
+from torchrel.emulators.base import Emulator, Models, judged, shared
 from torchrel.emulators.frame import Frame
 from torchrel.emulators.polynomial.expansion import Expansion
 from torchrel.emulators.polynomial.family import Family
@@ -160,7 +160,7 @@ class PolynomialEmulator(Emulator):
         self.expansion.root = self.expansion.root * math.sqrt(len(rows) / len(y))
         self._train_once(self.trainer, x, y, generator)
         converged = self._polished(self.frame(x), self.frame.warp(y)) if len(rows) < len(y) else converged
-        found = torch.cat([judged(self(a), b) for a, b in zip(x.split(2**14), y.split(2**14), strict=True)], 1)
+        found = torch.cat([judged(self(a), b) for a, b in zip(chunks.split(x), chunks.split(y), strict=True)], 1)
         return found.index_copy(1, rows, own), converged  # on the other rows, each run has next to no leverage
 
     @torch.enable_grad()
@@ -171,7 +171,7 @@ class PolynomialEmulator(Emulator):
         promised = math.inf  # the squared distance to the optimum, in standard errors
         for _ in range(20):
             theta.data, theta.grad, loss = kept - step, None, 0.0
-            for part in zip(z.split(2**14), t.split(2**14), strict=True):
+            for part in zip(chunks.split(z), chunks.split(t), strict=True):
                 (total := self._losses(*part).sum()).backward()
                 loss += float(total.detach())
             if not loss < least or theta.grad is None:
@@ -203,12 +203,11 @@ class PolynomialEmulator(Emulator):
 
     def _draw(self, n: int, generator: torch.Generator) -> Models:
         """From the inverse Fisher information of this model and of its rivals, in proportion to their weights."""
-        weights = torch.stack([expansion.weight for _, expansion in self._models()])
-        edges = (n * weights.cumsum(0)).round().long().tolist()
+        counts = shared(n, (float(expansion.weight) for _, expansion in self._models()))
         drawn = [
-            (frame, copy.deepcopy(expansion), self._coefficient_draws(expansion, end - begin, generator))
-            for (frame, expansion), begin, end in zip(self._models(), [0, *edges], edges, strict=False)
-            if end > begin
+            (frame, copy.deepcopy(expansion), self._coefficient_draws(expansion, count, generator))
+            for (frame, expansion), count in zip(self._models(), counts, strict=True)
+            if count
         ]
 
         def models(x: Any) -> Law:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from torchrel import streams
+from torchrel import chunks, streams
 from torchrel.chaos.polynomials import products, univariate
 from torchrel.emulators.polynomial.family import Term
 from torchrel.emulators.polynomial.likelihood import by_slot, slots_of
@@ -69,7 +69,7 @@ class Expansion(Resizable):
         matrix = by_slot(theta.double(), self.slots, int(self.slots.max()) + 1)
         degree = int(torch.cat([self.indices.flatten(), self.trend_indices.flatten()]).max())
         recurrence, parts = self.recurrence[:, :degree].double(), []
-        for rows in z.split(2**14):
+        for rows in chunks.split(z):
             table = univariate(rows, recurrence[:-1])
             trend = (
                 products(table, self.trend_indices[:, :-1]) @ self.trend.double() if len(self.trend) else 0 * rows[:, 0]

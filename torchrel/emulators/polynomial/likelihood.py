@@ -8,6 +8,7 @@ from itertools import accumulate, pairwise
 import torch
 from torch import Tensor
 
+from torchrel import chunks
 from torchrel.chaos.polynomials import products
 from torchrel.emulators.base import judged
 from torchrel.emulators.polynomial.family import Family, Term
@@ -39,7 +40,7 @@ class Sample:
     def blocks(self, terms: Sequence[Term]) -> Iterator[tuple[Tensor, Tensor]]:
         """The basis (terms, rows) and the response, a block of rows at a time."""
         indices = torch.tensor([index for _, index in terms], device=self.y.device)
-        size = min(2**13, 2**22 // len(terms)) * (1 if self.y.device.type == "cpu" else 16)
+        size = min(2**13, 2**22 // len(terms)) * chunks.scale(self.y.device)
         for table, y in zip(self.table.split(size, -1), self.y.split(size), strict=True):
             yield products(table[:, : int(indices.max()) + 1], indices).T, y
 

@@ -8,7 +8,7 @@ from itertools import product
 import torch
 from torch import Tensor
 
-from torchrel import progress
+from torchrel import chunks, progress
 from torchrel.chaos.polynomials import basis, highest_degrees, recurrence, univariate
 from torchrel.chaos.truncation import Index
 from torchrel.emulators.polynomial import stepwise
@@ -74,7 +74,7 @@ class View:
         if indices.any(0).sum() < 2:
             return self
         weights = self.z.new_tensor(list(trend.values()))
-        column = torch.cat([basis(rows, self.recurrence, indices) @ weights for rows in self.z.split(2**14)])[:, None]
+        column = torch.cat([basis(rows, self.recurrence, indices) @ weights for rows in chunks.split(self.z)])[:, None]
         coefficients = self.recurrence.clone()
         coefficients[-1, :_TREND_DEGREE] = _on_rows(column, min(self.limits.degree, _TREND_DEGREE))[0]
         caps = (*self.limits.caps[:-1], highest_degrees(coefficients)[-1])

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchrel import chunks
 from torchrel.distributions.latent_chaos import roughly
 from torchrel.emulators.base import Emulator
 from torchrel.estimators.sampling import Tally
@@ -48,7 +49,9 @@ def guided(emulator: Emulator, asked: Failure, n: int, generator: torch.Generato
     failure = emulator._continuous(asked)
     found = importance_points(emulator, failure, max(2**14, 32 * n), generator)
     models = emulator.draw(8, seed=generator)
-    drawn = [failure.probability(models(x), failure.threshold).nan_to_num(0.5) for x in found.points.split(2**13)]
+    drawn = [
+        failure.probability(models(x), failure.threshold).nan_to_num(0.5) for x in chunks.split(found.points, 2**13)
+    ]
     root = (found.s + torch.cat(drawn, 1).mean(0)).sqrt()
     parts = torch.stack([found.weights * root, torch.ones_like(root), found.weights])
     odds = parts.new_tensor(_SHARES) @ (parts / parts.sum(1, keepdim=True)).nan_to_num(0)

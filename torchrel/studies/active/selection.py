@@ -6,7 +6,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torchrel import gaussian, streams
+from torchrel import chunks, gaussian, streams
 from torchrel.distributions.latent_chaos import roughly
 from torchrel.emulators.base import Emulator, Models
 from torchrel.estimators.clusters import medoids
@@ -52,7 +52,7 @@ class Situation:
                 found = importance_points(self.emulator, self.failure, 2 * n, self.generator)
             return found.thinned(n, self.generator)
         rows = self.plain(max(_POOL_ROWS, n))
-        s = torch.cat([self.s(self.emulator, part) for part in rows.split(2**14)])
+        s = torch.cat([self.s(self.emulator, part) for part in chunks.split(rows)])
         best = (s * (1 - s)).topk(min(n, len(s))).indices
         return Integral(rows[best], torch.full_like(s[best], 1 / len(s)), s[best], 0.0)
 

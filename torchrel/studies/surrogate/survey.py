@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Normal
 
-from torchrel import gaussian, streams
+from torchrel import chunks, gaussian, streams
 from torchrel.distributions.law import Law
 from torchrel.distributions.response import Adapted
 from torchrel.estimators.expectation import adapted
@@ -86,13 +86,13 @@ class Candidates:
     def monte_carlo(cls, n: int, dim: int, generator: torch.Generator) -> "Candidates":
         seed = streams.spawn(generator)
 
-        def chunks() -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-            source = streams.generator(seed, generator.device)
-            for start in range(0, n, _CHUNK):
-                u = streams.normal((min(_CHUNK, n - start), dim), source)
+        def drawn() -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+            source, size = streams.generator(seed, generator.device), _CHUNK * chunks.scale(generator.device)
+            for start in range(0, n, size):
+                u = streams.normal((min(size, n - start), dim), source)
                 yield u, torch.full_like(u[:, 0], 1 / n), streams.uniform((len(u),), source)
 
-        return cls(chunks, n)
+        return cls(drawn, n)
 
     @classmethod
     def weighted(cls, belief: Belief, n: int, copies: int, generator: torch.Generator) -> "Candidates":
