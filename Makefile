@@ -18,7 +18,7 @@ gpu: $(READY)
 	$(BIN)/python -c "import torchrel as tr; tr.mcs(tr.benchmark('beam'), n=10, device='cuda')"
 	$(BIN)/pytest -q
 	for part in cases deep million; do DEVICE=cuda WORKERS=1 $(BIN)/python experiments/emulators.py $$part || exit; done
-	DEVICE=cuda WORKERS=1 $(BIN)/python experiments/accuracy.py 500 1000
+	$(BIN)/torchrel run configs/papers/emulators.yaml device=cuda executor=null
 	DEVICE=cuda WORKERS=1 $(BIN)/python experiments/active.py accuracy
 
 lint: $(READY)

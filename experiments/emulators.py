@@ -1,24 +1,30 @@
 """The emulators side by side.
 
-Usage: python experiments/emulators.py cases | deep | million | tables FOLDER
+Usage: python experiments/emulators.py cases | bayesian | misfit | deep | own | million [NAME] | tables FOLDER
 
-cases    the built-in cases, from 1,000 runs
-deep     a response that switches between two modes, and one of thirty inputs
-million  an MDN on a million rows: time and memory
-tables   the real tables in a folder, each against its own count of failures
+cases     the built-in cases, from 1,000 runs
+bayesian  the same for Bayesian SPCE, which takes minutes a fit, beside SPCE on the same few seeds
+misfit    Auto and SPCE on simulators that no emulator fits exactly
+deep      a response that switches between two modes, and two of many inputs
+own       emulators of a user's, on a problem that they fit and on one that they do not
+million   one emulator on a million rows: time and memory
+tables    the real tables in a folder, each against its own count of failures
 """
 
 import sys
 import time
+from collections import defaultdict
 from pathlib import Path
 
 import misfits
 import numpy as np
-from studies import DEVICE, error, peak_megabytes, repeated, table
+import pandas as pd
+from studies import DEVICE, KINDS, error, peak_megabytes, repeated, table
 
 import torchrel as tr
 
 NAMES = ("spce", "glam", "gp", "mdn", "flow", "auto")
+CASES = ("rs_stochastic", "beam", "x_sin_x", "sir")
 TABLES = {
     "hiperwind_hawc2.csv": ("U[m/s]", "Ch 27 Blade1 root moment Mx[kNm] SeqM10", 75_000),
     "fish_recaptures.csv": ("population_size", "recaptures", 71),
@@ -36,39 +42,65 @@ def compared(cells):
     rows = []
     for (name, emulator, _), records in repeated(cells).items():
         means = (np.mean([record[key] for record in records]) for key in ("log_likelihood", "coverage_90", "seconds"))
-        covers = sum(record["ci"][0] <= record["exact"] <= record["ci"][1] for record in records)
-        rows.append([name, emulator, f"{error(records):.1%}", f"{covers} of {len(records)}", *fit_cells(*means)])
+        misses = [record for record in records if not record["ci"][0] <= record["exact"] <= record["ci"][1]]
+        silent, unfinished = sum(not r["warnings"] for r in misses), sum(not r["converged"] for r in records)
+        covers = f"{len(records) - len(misses)} of {len(records)}" + f", {silent} silent" * bool(silent)
+        covers += f", {unfinished} unfinished" * bool(unfinished)
+        rows.append([name, emulator, f"{error(records):.1%}", covers, *fit_cells(*means)])
     table(["Problem", "Emulator", "Error in Pf", "Covers", *COLUMNS], rows)
 
 
 def cases():
-    compared([(case, name, 1000, 10) for case in ("rs_stochastic", "beam", "x_sin_x", "sir") for name in NAMES])
+    compared([(case, name, 1000, 30) for case in CASES for name in NAMES])
+
+
+def bayesian():
+    compared([(case, name, 1000, 2) for case in CASES for name in ("spce", "bayesian_spce")])
+
+
+def misfit():
+    compared([(case, name, 1000, 15) for case in misfits.CASES for name in ("spce", "auto")])
 
 
 def deep():
-    compared([(case, name, 4000, 3) for case in misfits.DEEP for name in ("spce", "mdn", "flow")])
+    compared([(case, name, 4000, 6) for case in misfits.DEEP for name in ("spce", "mdn", "flow")])
 
 
-def million():
-    problem, start = misfits.deep("switching"), time.perf_counter()
-    result = tr.emulate(problem, tr.MDN(problem.inputs), n=10**6, seed=0, device=DEVICE)
+def own():
+    cells = [("linear", "plane"), ("kink", "plane"), ("kink", "network"), ("heavy", "network")]
+    compared([(*cell, 1000, 30) for cell in cells])
+
+
+def million(name="mdn"):
+    problem = misfits.deep("switching") if name in ("mdn", "flow") else tr.benchmark("beam")
+    emulator, start = KINDS[name](problem.inputs, trainer=tr.Trainer()), time.perf_counter()
+    result = tr.emulate(problem, emulator, n=10**6, seed=0, device=DEVICE)
     fit, seconds = result.details.calibration, time.perf_counter() - start
     cells = [f"{result.pf / problem.exact_pf - 1:+.1%}", *fit_cells(fit.log_likelihood, fit.coverage_90, seconds)]
-    table(["Error in Pf", *COLUMNS, "Peak memory"], [[*cells, f"{peak_megabytes() / 1024:.2f} GB"]])
+    table(["Emulator", "Error in Pf", *COLUMNS, "Peak memory"], [[name, *cells, f"{peak_megabytes() / 1024:.2f} GB"]])
 
 
 def tables(folder):
+    """Fits to three quarters of the rows, judged on the rest. A small table has all four such fits."""
     rows = []
-    for file, (x, y, threshold) in TABLES.items():
-        study = {"inputs": {x: {"dist": "empirical"}}, "model": {"table": Path(folder) / file, "output": y}, "seed": 0}
-        for name in NAMES:
-            start = time.perf_counter()
-            result = tr.run(study | {"failure": {"above": threshold}, "method": {"emulator": name}, "device": DEVICE})
-            fit, counted = result.details.calibration, result.details.evidence.failed_runs / result.n_evaluations
-            cells = fit_cells(fit.log_likelihood, fit.coverage_90, time.perf_counter() - start)
-            rows.append([file.partition("_")[0].removesuffix(".csv"), name, f"{result.pf / counted - 1:+.0%}", *cells])
+    for file, (*columns, threshold) in TABLES.items():
+        x, y = pd.read_csv(Path(folder) / file)[columns].to_numpy(float).T
+        inputs, quarter = tr.Inputs({"x": tr.Empirical(x)}), np.random.default_rng(0).permutation(len(y)) % 4
+        found, is_small = defaultdict(list), len(y) < 1000
+        for test in (quarter == k for k in range(4 if is_small else 1)):
+            problem = tr.Problem(inputs, tr.Table(x[~test, None], y[~test]), above=threshold)
+            for name in (*NAMES, "bayesian_spce") if is_small else NAMES:
+                start = time.perf_counter()
+                result = tr.emulate(problem, KINDS[name](inputs), seed=0, device=DEVICE)
+                seconds, fit = time.perf_counter() - start, result.model.calibration(x[test], y[test])
+                found[name].append(
+                    [result.pf / np.mean(y >= threshold) - 1, fit.log_likelihood, fit.coverage_90, seconds]
+                )
+        for name, fits in found.items():
+            miss, *means = np.mean(fits, 0)
+            rows.append([file.partition("_")[0].removesuffix(".csv"), name, f"{miss:+.0%}", *fit_cells(*means)])
     table(["Table", "Emulator", "Pf against the count", *COLUMNS], rows)
 
 
 if __name__ == "__main__":
-    {f.__name__: f for f in (cases, deep, million, tables)}[sys.argv[1]](*sys.argv[2:])
+    {f.__name__: f for f in (cases, bayesian, misfit, deep, own, million, tables)}[sys.argv[1]](*sys.argv[2:])

@@ -84,11 +84,13 @@ FAR = {
         3.1,
     ),
 }
+# For contrast, one that a plane with normal noise fits exactly.
+PLAIN = {"linear": ([NORMAL, NORMAL], lambda a, b: a + 0.5 * b, lambda a, b: 0.5 + 0 * a, stats.norm(), 3.4)}
 
 
 @cache
 def problem(name):
-    marginals, mean, scale, noise, threshold = (CASES | FAR)[name]
+    marginals, mean, scale, noise, threshold = (CASES | FAR | PLAIN)[name]
     inputs = tr.Inputs({f"x{k}": law for k, law in enumerate(marginals)})
 
     def simulate(x, generator):
@@ -120,6 +122,7 @@ def noisy(name):
 DEEP = {
     "switching": (2, "0.5 * x0 + 0.25 * e + (m < 1.5 * x1 - 1.5) * (2 + tanh(x0))", 4.0),
     "thirty_inputs": (30, f"abs(({' + '.join(f'x{k}' for k in range(30))}) / sqrt(30)) + 0.3 * x0 + 0.25 * e", 3.2),
+    "few_of_twenty": (20, "x0 + 0.5 * x1 * x2 + sin(2 * x3) + (0.3 + 0.15 * tanh(x4)) * e", 3.8),
 }
 
 

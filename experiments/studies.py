@@ -4,27 +4,28 @@ import json
 import os
 import time
 from concurrent.futures import ProcessPoolExecutor
+from functools import cache
 from multiprocessing import get_context
 from pathlib import Path
 
 import misfits
 import numpy as np
+import own
 import torch
 
 import torchrel as tr
 from torchrel.config.study import Study
-from torchrel.emulators.registry import EMULATORS as KINDS
+from torchrel.emulators import registry
 
 ROOT = Path(__file__).parents[1]
 RESULTS = ROOT / "experiments" / "results" / f"studies{os.environ.get('DEVICE', '')}.jsonl"
 DEVICE = os.environ.get("DEVICE", "cpu")
 WORKERS = int(os.environ.get("WORKERS", 2))
 EMULATORS = {"glam": tr.GLaM, "spce": tr.SPCE}
+KINDS = registry.EMULATORS | own.EMULATORS
 
 
 def _problem(name):
-    if name.endswith(".csv"):
-        return Study.prepare(ROOT / "configs" / "wind_turbine.yaml", [f"model.table={name}"], None).problem
     if ".json:" in name:
         path, _, key = name.partition(".json:")
         case = json.loads(Path(f"{path}.json").read_text())[key]
@@ -35,14 +36,12 @@ def _problem(name):
         return misfits.deep(name)
     if name in misfits.NOISY:
         return misfits.noisy(name)
-    return misfits.problem(name) if name in misfits.CASES | misfits.FAR else tr.benchmark(name)
+    return misfits.problem(name) if name in misfits.CASES | misfits.FAR | misfits.PLAIN else tr.benchmark(name)
 
 
 def _study(problem, method, n, seed):
     """A method is its name or an emulator's, with words after it: "spce", "spce active score=variance"."""
     kind, *words = method.split()
-    if kind == "mcs":
-        return tr.mcs(problem, n=n, seed=seed, device=DEVICE)
     options = dict(word.split("=") for word in words if "=" in word)
     if kind in ("akmcs", "apck", "sser"):
         surrogate = [tr.PCKriging(problem.inputs)] if kind == "apck" else []
@@ -51,25 +50,29 @@ def _study(problem, method, n, seed):
         )
     if kind == "denoise":
         return tr.denoise(problem, **{"budget" if "active" in words else "n": n}, seed=seed, device=DEVICE)
-    if "published" in words:  # the settings of arXiv 2507.04553
-        settings = {"procedure": "published", "latent": "normal", "max_degree": options.pop("degree"), "q_norms": [1]}
-        emulator, options = tr.SPCE(problem.inputs, **settings), options | {"preset": "al_spce"}
-    else:
-        emulator = KINDS[kind](problem.inputs)
+    emulator = KINDS[kind](problem.inputs)
     if "active" in words:
         return tr.active(problem, emulator, budget=n, seed=seed, device=DEVICE, **options)
     return tr.emulate(problem, emulator, n=n, seed=seed, device=DEVICE)
 
 
+@cache
+def _new_runs(name):
+    runs = tr.mcs(_problem(name), n=5000, keep_runs=True, seed=2**40).runs
+    return runs.x, runs.y[:, 0]
+
+
 def _run(job):
     torch.set_num_threads(1)
     name, method, n, seed = job
-    problem, start = _problem(name), time.perf_counter()
+    problem, start = _problem(name), time.process_time()
     result = _study(problem, method, n, seed)
     kept = {key: getattr(result, key) for key in ("pf", "ci", "n_evaluations", "converged", "warnings", "history")}
-    if calibration := getattr(result.details, "calibration", None):
-        kept |= {"log_likelihood": calibration.log_likelihood, "coverage_90": calibration.coverage_90}
-    return {"job": job, "exact": problem.exact_pf, "seconds": time.perf_counter() - start, **kept}
+    kept["seconds"] = time.process_time() - start
+    if result.method == "emulate":
+        fit = result.model.calibration(*_new_runs(name))
+        kept |= {"log_likelihood": fit.log_likelihood, "coverage_90": fit.coverage_90}
+    return {"job": job, "exact": problem.exact_pf, **kept}
 
 
 def repeated(cells):
@@ -79,7 +82,8 @@ def repeated(cells):
         file.seek(0)
         done = {tuple(record["job"]): record for record in map(json.loads, file)}
         jobs = {cell: [(*cell[:3], seed) for seed in range(cell[3])] for cell in cells}
-        for record in pool.map(_run, [job for group in jobs.values() for job in group if job not in done]):
+        missing = sorted((job for group in jobs.values() for job in group if job not in done), key=lambda job: job[3])
+        for record in pool.map(_run, missing):
             done[record["job"]] = record
             print(json.dumps(record), file=file, flush=True)
     return {cell[:3]: [done[job] for job in group] for cell, group in jobs.items()}

@@ -64,12 +64,14 @@ def problems(seeds=5):
 
 def denoise():
     columns = [("denoise", 100), ("denoise", 1000), ("denoise", 10_000), ("denoise active", 200)]
-    found = repeated([(name, *column, 20) for name in misfits.NOISY for column in columns])
+    # R-S on designs made in advance is the paper's experiment: configs/papers/denoise.yaml.
+    found = repeated([(name, *c, 20) for name in misfits.NOISY for c in (columns[-1:] if "R-S" in name else columns)])
 
     def cell(records):
         return f"{1000 * np.median(estimates(records)):.2f}, {error(records):.0%}, {covered(records).mean():.0%}"
 
-    rows = [[name, *(cell(found[name, *column]) for column in columns)] for name in misfits.NOISY]
+    cells = {key: cell(records) for key, records in found.items()}
+    rows = [[name, *(cells.get((name, *column), "") for column in columns)] for name in misfits.NOISY]
     table(["Problem", "N = 100", "1,000", "10,000", "Active, 200"], rows)
 
 

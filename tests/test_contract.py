@@ -2,7 +2,7 @@ from functools import partial
 
 import pytest
 import torch
-from toys import Linear
+from toys import UNIT, Linear
 
 import torchrel as tr
 from torchrel.emulators.registry import EMULATORS
@@ -23,6 +23,15 @@ def test_a_users_emulator_keeps_it_by_mini_batches():
         return emulator
 
     check_emulator(make)
+
+
+def test_a_law_without_a_cdf_is_refused_before_any_run():
+    class Circular(Linear):
+        def conditional(self, z):
+            return torch.distributions.VonMises(z[:, 0], 1.0)
+
+    with pytest.raises(tr.InputError, match="VonMises has no cdf"):
+        tr.emulate(tr.Problem(UNIT, lambda x: pytest.fail("a run was made"), above=1), Circular(UNIT), n=50)
 
 
 class Miscounted(Linear):

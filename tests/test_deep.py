@@ -64,7 +64,7 @@ def test_each_member_keeps_its_own_best_epoch():
         return -module[0].expand(2, len(t)) if module.training else 100 * (module[0] - t).square()
 
     trainer = tr.Trainer(optimizer={"name": "SGD", "lr": 0.2}, scheduler=lambda o: StepLR(o, 99), patience=3)
-    assert trainer._train(module, losses, t[:, None], t, counts, 0)
+    assert trainer._train(module, losses, t[:, None], t, counts, 0).converged
     assert module[0].flatten().tolist() == pytest.approx([0.2, 0.7])
 
 

@@ -9,8 +9,9 @@ from scipy import integrate, stats
 from toys import tensor
 
 import torchrel as tr
+from torchrel.distributions.adapted import Adapted
 from torchrel.distributions.latent_chaos import LatentChaos
-from torchrel.distributions.response import Adapted, Response
+from torchrel.distributions.response import Response
 from torchrel.distributions.warp import Warp
 from torchrel.emulators.polynomial.lambda_family import LambdaFamily
 from torchrel.emulators.polynomial.latent_family import LatentFamily
@@ -175,3 +176,33 @@ def test_torch_laws_get_accurate_tails_and_quantiles():
     expected = 0.3 * stats.norm.sf(20) + 0.7 * stats.norm.sf(9.5)
     assert float(law.sf(20.0)) == pytest.approx(expected, rel=1e-10, abs=0)
     assert float(law.cdf(law.icdf(1e-12))) == pytest.approx(1e-12, rel=1e-6, abs=0)
+
+
+D, ONE, TWO = torch.distributions, tensor([1.0]), tensor([2.0])
+
+
+@pytest.mark.parametrize(
+    ("law", "reference"),
+    [
+        (D.StudentT(3 * ONE, ONE, TWO), stats.t(3, 1, 2)),
+        (D.Gumbel(ONE, TWO), stats.gumbel_r(1, 2)),
+        (D.Laplace(ONE, TWO), stats.laplace(1, 2)),
+        (D.LogNormal(0 * ONE, TWO), stats.lognorm(2)),
+        (D.Weibull(TWO, 3 * ONE), stats.weibull_min(3, scale=2)),
+        (D.Gamma(3 * ONE, TWO), stats.gamma(3, scale=0.5)),
+        (D.Uniform(-ONE, TWO), stats.uniform(-1, 3)),
+        (D.TransformedDistribution(D.Gumbel(ONE, TWO), D.AffineTransform(0, -1)), stats.gumbel_l(-1, 2)),
+        (D.TransformedDistribution(D.Gamma(3 * ONE, ONE), D.AffineTransform(-2, 1)), stats.gamma(3, -2)),
+    ],
+    ids=lambda law: type(law).__name__,
+)
+def test_torchs_laws_agree_with_scipy_in_and_beyond_their_support(law, reference):
+    law, y = Adapted(law, torch.device("cpu")), np.array([-1e4, -30, -3, -0.5, 0.3, 1.5, 9, 300, 1e4])[:, None]
+    with np.errstate(all="ignore"):
+        assert law.cdf(y).numpy() == pytest.approx(reference.cdf(y), rel=1e-6, abs=1e-15)
+        assert law.sf(y).numpy() == pytest.approx(reference.sf(y), rel=1e-6, abs=1e-15)
+        assert law.log_prob(y[2:6]).numpy() == pytest.approx(reference.logpdf(y[2:6]))
+    assert law.icdf([[0.01], [0.9]]).numpy() == pytest.approx(reference.ppf([[0.01], [0.9]]))
+    assert law.mean.item() == pytest.approx(reference.mean(), rel=1e-5)
+    at = tensor([0.7]).requires_grad_()
+    assert torch.autograd.grad(law.sf(at), at)[0].item() == pytest.approx(-reference.pdf(0.7))

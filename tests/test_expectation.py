@@ -6,7 +6,7 @@ from scipy import stats
 from torch.distributions import Normal
 
 import torchrel as tr
-from torchrel.distributions.response import Adapted
+from torchrel.distributions.adapted import Adapted
 from torchrel.estimators.expectation import expectation
 from torchrel.problem import Failure
 

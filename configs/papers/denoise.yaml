@@ -9,7 +9,7 @@ model:
 failure: {below: 0}
 exact_pf: 1.3499e-3  # without the noise
 method: {name: denoise}
-repeats: 50
+repeats: 20
 sweep:
   model.latent.noise.std: [0, 0.5, 0.7071, 1]
   method.n: [100, 1000, 10000]

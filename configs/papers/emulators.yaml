@@ -2,7 +2,7 @@
 # Add method.emulator.procedure=published for the paper's own fits.
 seed: 0
 method: {name: emulate}
-repeats: 50
+repeats: 30
 sweep:
   problem: [rs_stochastic, beam]
   method.emulator.name: [glam, spce]

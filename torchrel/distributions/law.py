@@ -76,6 +76,20 @@ class Law(Distribution):
         for u, weight in zip(*gaussian.rule(49, 6.0, self.device), strict=True):
             yield self.icdf(gaussian.cdf(u)), weight
 
+    def _moment(self, centre: Tensor | float, order: int) -> Tensor:
+        nodes, weights = gaussian.rule(121, 6.0, self.device)
+        terms = (w * (self.icdf(gaussian.cdf(u)) - centre) ** order for u, w in zip(nodes, weights, strict=True))
+        return sum(terms, nodes.new_zeros(self.batch_shape))
+
+    @property
+    def mean(self) -> Tensor:
+        """By quadrature over the quantiles, for a law that has no closed form."""
+        return self._moment(0.0, 1)
+
+    @property
+    def variance(self) -> Tensor:
+        return self._moment(self.mean, 2)
+
     def _solve_quantile(self, p: Tensor, centre: Tensor, scale: Tensor) -> Tensor:
         """Quantiles from the tails and the density, for a law of about this centre and scale."""
         target = torch.special.ndtri(p)
@@ -84,7 +98,9 @@ class Law(Distribution):
         def residual(x: Tensor) -> tuple[Tensor, Tensor]:
             y = centre + scale * x.sinh()  # reaches the far end of a heavy tail in a few steps
             u = gaussian.score(self.cdf(y), self.sf(y))
-            return u - goal, (self.log_prob(y) - gaussian.log_pdf(u)).exp() * scale * x.cosh()
+            slope = (self.log_prob(y) - gaussian.log_pdf(u)).exp() * scale * x.cosh()
+            # At the end of a support the score is so steep that a Newton step would pass for convergence.
+            return u - goal, slope.where((slope < 1e6) | ((u - goal).abs() < 0.1), 0)
 
         with torch.no_grad():
             start = goal.asinh() + torch.zeros_like(centre)

@@ -6,58 +6,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, MixtureSameFamily, Normal
+from torch.distributions import Distribution
 
-from torchrel import gaussian
+from torchrel.distributions.adapted import Adapted
 from torchrel.distributions.law import Law
 from torchrel.distributions.warp import Warp
-from torchrel.errors import InputError
-
-
-def _torch_tail(law: Distribution, value: Tensor, sign: int) -> Tensor:
-    """A tail of any torch distribution; normal ones and their mixtures keep full precision."""
-    if isinstance(law, Normal):
-        return gaussian.cdf(sign * (value - law.loc) / law.scale)
-    if isinstance(law, MixtureSameFamily):
-        tails = _torch_tail(law.component_distribution, value[..., None], sign)
-        return (law.mixture_distribution.probs * tails).sum(-1)
-    if sign < 0 and hasattr(law, "sf"):
-        return law.sf(value)
-    try:
-        return law.cdf(value) if sign > 0 else 1 - law.cdf(value)
-    except NotImplementedError:
-        raise InputError(f"{type(law).__name__} has no cdf, which Pf needs; return a law that has one") from None
-
-
-class Adapted(Law):
-    """Any scalar torch distribution as a :class:`Law`."""
-
-    def __init__(self, law: Distribution, device: torch.device) -> None:
-        self.law = law
-        super().__init__(law.batch_shape, device)
-
-    def log_prob(self, value: Any) -> Tensor:
-        return self.law.log_prob(self._tensor(value))
-
-    def _tail(self, value: Any, sign: int) -> Tensor:
-        return _torch_tail(self.law, self._tensor(value), sign)
-
-    def icdf(self, value: Any) -> Tensor:
-        p = self._tensor(value)
-        if isinstance(self.law, Normal):
-            return self.law.loc + self.law.scale * torch.special.ndtri(p)
-        try:
-            return self.law.icdf(p)
-        except NotImplementedError:
-            return self._solve_quantile(p, p.new_zeros(self.batch_shape), p.new_ones(()))
-
-    @property
-    def mean(self) -> Tensor:
-        return self.law.mean
-
-    @property
-    def variance(self) -> Tensor:
-        return self.law.variance
 
 
 class Response(Law):

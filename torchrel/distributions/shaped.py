@@ -113,16 +113,3 @@ class SplineFlow(Shaped):
         root = (b * b + 4 * (height * chord - b) * chord * rise).clamp(min=0).sqrt()
         noise = left + width * 2 * chord * rise / (b + root) + (score - inside) / second.where(score > 0, first)
         return self.location + self.log_scale.exp() * noise
-
-    def _power(self, centre: Tensor | float, order: int) -> Tensor:
-        nodes, weights = gaussian.rule(121, 6.0, self.device)
-        terms = (w * (self.icdf(gaussian.cdf(u)) - centre) ** order for u, w in zip(nodes, weights, strict=True))
-        return sum(terms, torch.zeros_like(self.location))
-
-    @property
-    def mean(self) -> Tensor:
-        return self._power(0.0, 1)
-
-    @property
-    def variance(self) -> Tensor:
-        return self._power(self.mean, 2)

@@ -1,6 +1,8 @@
 """Several emulators, weighted by how well they predict held-out runs near failure."""
 
-from typing import Annotated, Any, Literal, Self
+import copy
+import math
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import torch
 from pydantic import Field
@@ -22,33 +24,50 @@ from torchrel.errors import InputError
 from torchrel.inputs.joint import Inputs
 
 Name = Literal["spce", "glam", "gp", "mdn", "flow"]
-# Each class, with the least and the most runs for which it is tried unless it is asked for by name.
-_KINDS: dict[str, tuple[Any, int, float]] = {
-    "spce": (SPCE, 0, 1e5),
-    "glam": (GLaM, 0, 1e5),
-    "gp": (GP, 0, 2e4),
-    "mdn": (MDN, 1000, float("inf")),
-    "flow": (Flow, 5000, float("inf")),
+
+
+class _Kind(NamedTuple):
+    """A candidate, which is tried from ``least`` to ``most`` runs unless it is asked for by name.
+
+    Where a GP or a network only ties with the polynomials, it extrapolates worse. So it pays a ``price`` in
+    log-likelihood, and its weight is scaled by a ``prior``. Neither holds back a clear winner.
+    """
+
+    make: Any
+    least: int
+    most: float
+    price: float = 0.0
+    prior: float = 1.0
+
+
+_KINDS = {
+    "spce": _Kind(SPCE, 0, 1e5),
+    "glam": _Kind(GLaM, 0, 1e5),
+    "gp": _Kind(GP, 0, 2e4, 3.0),
+    "mdn": _Kind(MDN, 1000, math.inf, 3.0, 0.2),
+    "flow": _Kind(Flow, 5000, math.inf, 3.0, 0.2),
 }
 _LEAST_WEIGHT = 0.05
-_PRICE = 2.0  # in log odds, for a GP or a network: where they only tie with polynomials, they extrapolate worse
+_NEAR_FAILURE = 0.75  # the share of the score that comes from runs whose outcome is in doubt
+_CAUTION = 2.0  # on the scores' sampling error: a better score is only a hint of a better Pf
 
 
-def _weights(densities: Tensor, emphasis: Tensor, prices: Tensor, generator: torch.Generator) -> Tensor:
+def _weights(densities: Tensor, emphasis: Tensor, kinds: list[_Kind], generator: torch.Generator) -> Tensor:
     """Akaike weights averaged over the sampling error of the scores, so that a lead by luck counts for little."""
     gains = densities * emphasis
-    spread = gains - gains.mean(1, keepdim=True)
+    spread = _CAUTION * (gains - gains.mean(1, keepdim=True))
     values, vectors = torch.linalg.eigh(spread @ spread.T)
     drawn = gains.sum(1) + streams.normal((2000, len(gains)), generator) @ (vectors * values.clamp(min=0).sqrt()).T
-    weights = (drawn - prices).softmax(1).mean(0)
-    weights = weights * (weights >= _LEAST_WEIGHT)
+    prices, priors = gains.new_tensor([[kind.price, kind.prior] for kind in kinds]).T
+    weights = (drawn - prices).softmax(1).mean(0) * priors
+    weights = weights * (weights >= _LEAST_WEIGHT * weights.sum())
     return weights / weights.sum()
 
 
 class Auto(Emulator):
     """Fits the emulators that suit the number of runs, and mixes those that held-out runs cannot tell from the best.
 
-    Half of the score comes from the runs whose outcome is in doubt. Draws come from all that are mixed, so the
+    Most of the score comes from the runs whose outcome is in doubt. Draws come from all that are mixed, so the
     interval shows their disagreement. ``choices["ranking"]`` has the scores and weights.
 
     Args:
@@ -62,7 +81,10 @@ class Auto(Emulator):
     def __init__(self, inputs: Inputs, *, candidates: Annotated[list[Name], Field(min_length=1)] | None = None) -> None:
         super().__init__(inputs)
         self.options: dict[str, Any] = {"candidates": candidates}
-        self.members = nn.ModuleDict({name: _KINDS[name][0](inputs) for name in candidates or _KINDS})
+        self.members = nn.ModuleDict({name: _KINDS[name].make(inputs) for name in candidates or _KINDS})
+
+    def _is_tried(self, name: str, n: int) -> bool:
+        return bool(self.options["candidates"]) or _KINDS[name].least <= n <= _KINDS[name].most
 
     def _mixed(self) -> list[tuple[Any, float]]:
         """The members with any weight, heaviest first."""
@@ -84,11 +106,13 @@ class Auto(Emulator):
         generator, fits, error = streams.generator(seed, x.device), {}, None
         common = streams.spawn(generator)  # so that all see the same counts, spread over their cells alike
         for name in progress.track(list(self.members), "Emulators"):
-            kind, least, most = _KINDS[name]
+            kind = _KINDS[name].make
             self.members[name] = kind(self.inputs)
-            if self.options["candidates"] or least <= len(y) <= most:
+            if self._is_tried(name, len(y)):
                 fits[name] = kind(self.inputs).to(x.device)
-                fits[name].trainer = self.trainer if issubclass(kind, MDN | Flow) else None
+                fits[name].trainer = trainer = copy.copy(self.trainer) if issubclass(kind, MDN | Flow) else None
+                if trainer and trainer.folder and {"mdn", "flow"} <= fits.keys():  # each needs its own checkpoint
+                    trainer.folder /= name
                 try:
                     fits[name].fit(x, y, possible=possible, seed=common)
                 except (InputError, torch.linalg.LinAlgError) as caught:  # it shows in the ranking, without a score
@@ -107,9 +131,8 @@ class Auto(Emulator):
         if threshold is not None:
             s = torch.stack([torch.cat([fit(x).cdf(threshold) for x in chunks.split(fit.x)]) for fit in fits.values()])
             doubt = (s * (1 - s)).mean(0).clamp(min=0).sqrt()
-            emphasis = (1 + (doubt / doubt.mean()).nan_to_num(1).clamp(max=20)) / 2
-        prices = emphasis.new_tensor([_PRICE * (name not in ("spce", "glam")) for name in fits])
-        weights = _weights(densities, emphasis, prices, generator)
+            emphasis = emphasis.lerp((doubt / doubt.mean()).nan_to_num(1).clamp(max=20), _NEAR_FAILURE)
+        weights = _weights(densities, emphasis, [_KINDS[name] for name in fits], generator)
         self._ranking = weights.new_tensor([[torch.nan, 0.0]] * len(self.members))
         for name, score, weight in zip(fits, densities @ emphasis / emphasis.sum(), weights, strict=True):
             self._ranking[list(self.members).index(name)] = torch.stack([score, weight])
@@ -140,6 +163,6 @@ class Auto(Emulator):
         tried = [
             {"name": name, "score": None if score != score else score, "weight": weight}
             for name, (score, weight) in rows
-            if self.options["candidates"] or _KINDS[name][1] <= len(self.y) <= _KINDS[name][2]
+            if self._is_tried(name, len(self.y))
         ]
         return self._mixed()[0][0].choices | {"ranking": sorted(tried, key=lambda row: -row["weight"])}

@@ -79,7 +79,9 @@ class Emulator(Resizable):
         """The law of the response at points (n, d), or at one point (d,)."""
         if not self.frame.is_set:
             raise InputError(f"this {type(self).__name__} has seen no runs; call fit(x, y) first")
-        z = self.frame(self._points(x))
+        return self._response(self.frame(self._points(x)))
+
+    def _response(self, z: Tensor) -> Response:
         law = self.conditional(z)
         if not isinstance(law, Distribution) or (law.batch_shape, law.event_shape) != (z.shape[:-1], ()):
             raise InputError(f"conditional must return a scalar distribution of batch shape ({len(z)},), got {law}")
@@ -161,7 +163,8 @@ class Emulator(Resizable):
     def _train_once(self, trainer: Trainer, x: Tensor, y: Tensor, generator: torch.Generator) -> bool:
         """By mini-batches, with a tenth of the runs held out to stop it."""
         counts = (streams.permutation(len(y), generator) % 10 > 0).double()[None]
-        return trainer._train(self, self._losses, self.frame(x), self.frame.warp(y), counts, streams.spawn(generator))
+        z, t = self.frame(x), self.frame.warp(y)
+        return trainer._train(self, self._losses, z, t, counts, streams.spawn(generator)).converged
 
     def _learn_by_batches(
         self, trainer: Trainer, x: Tensor, y: Tensor, generator: torch.Generator
@@ -216,6 +219,10 @@ class Emulator(Resizable):
         runs.require_enough(points * replications, self.inputs)
         if points < 2:
             raise InputError("one design point shows no effect of the inputs; raise n")
+        if type(self)._learn is Emulator._learn:  # a class of the user's, whose law may be of no use for Pf
+            z = self._step.new_zeros(2, len(self.inputs))
+            with torch.no_grad():
+                self._twin().double().eval()._response(z).law.cdf(0.0)
 
     def _draft(self) -> "Emulator":
         """A copy to fit in place of this emulator while it only steers the choice of runs. It may cut corners."""

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, NamedTuple
 
 import torch
 from pydantic import Field
@@ -44,6 +44,28 @@ def _built(recipe: Recipe, library: Any, base: type, first: Any) -> Any:
         return kind(first, **options)
     except (TypeError, ValueError) as error:
         raise InputError(f"{what} {kind.__name__} refused its options ({error}); see torch's manual for them") from None
+
+
+class Outcome(NamedTuple):
+    """How a training ended.
+
+    Attributes:
+        converged: Whether it stopped for lack of gain.
+        optimism: By how much the mean held-out loss flatters the kept epochs, since the same rows chose them.
+    """
+
+    converged: bool
+    optimism: float
+
+
+def _optimism(curves: list[Tensor]) -> float:
+    """From each epoch's losses (members, 2) on two halves of the held-out rows. Each judges the other's choice.
+
+    About half of what that costs is flattery. The rest is the price of choosing on fewer rows.
+    """
+    losses = torch.stack(curves)
+    crossed = losses.gather(0, losses.argmin(0, keepdim=True).flip(-1))
+    return float((crossed.sum() - losses.sum(-1).amin(0).sum()).nan_to_num(0, 0)) / 2
 
 
 class Trainer:
@@ -101,8 +123,8 @@ class Trainer:
     @torch.enable_grad()
     def _run(
         self, module: nn.Module, losses: Losses, z: Tensor, t: Tensor, counts: Tensor, seed: int, name: str = ""
-    ) -> bool:
-        """Train, keep the best parameters, and say whether it stopped for lack of gain.
+    ) -> Outcome:
+        """Train, and keep the best parameters.
 
         Args:
             losses: From standardised rows to their losses, shape (members, rows) or (rows,).
@@ -119,11 +141,12 @@ class Trainer:
 
         @torch.no_grad()
         def validation() -> Tensor:
-            """Each member's share of the mean loss on held-out rows."""
+            """Each member's share of the mean loss, from each half of the held-out rows."""
             module.eval()
-            parts = [losses(z[r], t[r]).where(counts[:, r] == 0, 0).double().sum(1) for r in chunks.split(held, 8192)]
+            found = torch.cat([losses(z[r], t[r]).where(counts[:, r] == 0, 0) for r in chunks.split(held, 8192)], 1)
             module.train()
-            return (torch.stack(parts).sum(0) / (counts[:, held] == 0).sum()).nan_to_num(math.inf, math.inf)
+            halves = torch.stack([half.double().sum(1) for half in found.tensor_split(2, 1)], 1)
+            return (halves / (counts[:, held] == 0).sum()).nan_to_num(math.inf, math.inf)
 
         def descend(rows: Tensor) -> Tensor:
             optimizer.zero_grad()
@@ -137,7 +160,8 @@ class Trainer:
 
         share = counts.mean()
         optimizer, scheduler = self._optimizing(parameters, patience, getattr(module, "_training_rate", None))
-        best, least, idle, metrics = [p.detach().clone() for p in parameters], validation(), 0, list[list[float]]()
+        curves, idle, metrics = [validation()], 0, list[list[float]]()
+        best, least = [p.detach().clone() for p in parameters], curves[0].sum(1)
         path = self.folder and self.folder / f"checkpoint{name}.safetensors"
         fingerprint = self._fingerprint([z, t, *parameters], seed) if path else ""
         if path and (state := read_checkpoint(path, fingerprint)):
@@ -146,6 +170,7 @@ class Trainer:
             scheduler.load_state_dict(state["scheduler"])
             best, least, idle, metrics = state["kept"]
             best, least = [b.to(t.device) for b in best], torch.as_tensor(least, dtype=torch.float64, device=t.device)
+            curves = list(state["curves"].to(t.device)) if "curves" in state else curves
         with ExitStack() as stack:
             advance, saved_at = stack.enter_context(progress.counter(epochs, "Training")), time.monotonic()
             if self.tensorboard and self.folder:
@@ -157,7 +182,8 @@ class Trainer:
                 mean = torch.stack(
                     [optimizer.step(lambda r=rows: descend(r)) for rows in order.tensor_split(steps)]
                 ).mean()
-                loss, before = validation(), float(least.sum())
+                curves.append(validation())
+                loss, before = curves[-1].sum(1), float(least.sum())
                 for kept, parameter in zip(best, parameters, strict=True):
                     is_better = (loss < least).view([-1, *[1] * kept.ndim][: kept.ndim])
                     kept.copy_(parameter.detach().where(is_better, kept))
@@ -174,18 +200,21 @@ class Trainer:
                 if path and (is_last or time.monotonic() - saved_at >= self.checkpoint_seconds):
                     states = {"optimizer": optimizer.state_dict(), "scheduler": scheduler.state_dict()}
                     write_checkpoint(
-                        path, fingerprint, states | {"now": parameters, "kept": [best, least, idle, metrics]}
+                        path,
+                        fingerprint,
+                        states
+                        | {"now": parameters, "kept": [best, least, idle, metrics], "curves": torch.stack(curves)},
                     )
                     write_atomically(path.with_name(f"metrics{name}.csv"), csv_text(_METRICS, metrics))
                     saved_at = time.monotonic()
                 advance(1)
         _assign(parameters, best)
         optimizer.zero_grad()
-        return idle >= patience and bool(least.isfinite().all())
+        return Outcome(idle >= patience and bool(least.isfinite().all()), _optimism(curves))
 
     def _train(
         self, module: nn.Module, losses: Losses, z: Tensor, t: Tensor, counts: Tensor, seed: int, name: str = ""
-    ) -> bool:
+    ) -> Outcome:
         """:meth:`_run` in the chosen precision. The parameters end as float64, so that tails keep their digits."""
         dtype = getattr(torch, self.dtype or getattr(module, "_training_dtype", "float64"))
         if not any(parameter.requires_grad for parameter in module.parameters()):

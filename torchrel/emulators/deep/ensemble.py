@@ -76,10 +76,10 @@ class _Ensemble(Screened):
             prior = self.networks.penalty(len(y))[:, None] if self.training else 0
             return prior - self._members(z).log_density(t)
 
-        converged = trainer._train(self, losses, z, t, counts, streams.spawn(generator))
+        converged, optimism = trainer._train(self, losses, z, t, counts, streams.spawn(generator))
         blocks = zip(*(chunks.split(part, _BLOCK, dim) for part, dim in ((z, 0), (t, 0), (counts, 1))), strict=True)
         held_out = torch.cat([judged(self._members(a), b).where(c == 0, 0).sum(1) for a, b, c in blocks], 1)
-        held_out[1] += self.frame.warp.log_slope(y)
+        held_out[1] += self.frame.warp.log_slope(y) - optimism
         return held_out, converged
 
     def _best_frame(self, x: Tensor, y: Tensor, span: runs.Span, generator: torch.Generator) -> Proposal:

@@ -9,8 +9,8 @@ from torch.distributions import Normal
 
 from torchrel import streams
 from torchrel.arguments import Count, Device, Natural, Positive, Probability, checked
+from torchrel.distributions.adapted import Adapted
 from torchrel.distributions.law import Law
-from torchrel.distributions.response import Adapted
 from torchrel.emulators.calibration import ALARM
 from torchrel.errors import InputError
 from torchrel.estimators.expectation import expectation

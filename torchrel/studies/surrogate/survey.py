@@ -10,8 +10,8 @@ from torch import Tensor
 from torch.distributions import Normal
 
 from torchrel import chunks, gaussian, streams
+from torchrel.distributions.adapted import Adapted
 from torchrel.distributions.law import Law
-from torchrel.distributions.response import Adapted
 from torchrel.estimators.expectation import adapted
 from torchrel.problem import Failure, System
 from torchrel.surrogates.base import Surrogate
