@@ -154,3 +154,9 @@ def test_a_curved_fit_that_few_failures_check_is_flagged():
     result = tr.emulate(problem, tr.SPCE(problem.inputs), n=1000, seed=9)
     assert 0 < result.details.evidence.failed_runs < 8
     assert result.warnings[0].startswith("Extrapolation")
+
+
+def test_few_failures_are_flagged_for_an_emulator_of_unknown_form():
+    result = tr.emulate(tr.Problem(UNIT, tr.Table(*line(200)), above=3.6), tr.GP(UNIT), seed=0)
+    assert 0 < result.details.evidence.failed_runs < 8
+    assert "too few to check" in result.warnings[0]

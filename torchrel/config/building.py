@@ -1,6 +1,7 @@
 """From config entries to library objects. Each entry is checked against the signature that takes it."""
 
 from collections.abc import Callable, Mapping
+from inspect import signature
 from pathlib import Path
 from typing import Any
 
@@ -18,11 +19,11 @@ from torchrel.simulators.function import OnError, Simulator
 from torchrel.simulators.table import Table, read_runs
 from torchrel.simulators.tasks import imported
 from torchrel.surrogates.base import Surrogate
-from torchrel.surrogates.registry import SURROGATES
+from torchrel.surrogates.registry import NOISY, SURROGATES
 from torchrel.tables.reading import Options
 from torchrel.training.trainer import Trainer
 
-_TABLE_OPTIONS = ("separator", "decimal", "encoding", "sheet", "header", "on_error")
+_TABLE_OPTIONS = tuple(signature(Options).parameters)
 _COMMAND_OPTIONS = ("templates", "output", "pattern", "timeout", "folder", "keep")
 _MODEL_KEYS = {
     "formula": ("latent", "on_error", "journal"),
@@ -175,10 +176,8 @@ def surrogate_from(spec: Any, inputs: Inputs, is_noisy: bool) -> Surrogate:
     name, options = named(spec, "kriging")
     if name.casefold() not in (known := SURROGATES.keys() - {"sse"}):
         raise unknown("surrogate", name, sorted(known))
-    defaults: dict[str, dict[str, Any]] = (
-        {"kriging": {"noise": True, "trend": "linear"}, "pc_kriging": {"noise": True}} if is_noisy else {}
-    )
-    return SURROGATES[name.casefold()](inputs, **defaults.get(name.casefold(), {}) | options)
+    defaults = NOISY.get(name.casefold(), {}) if is_noisy else {}
+    return SURROGATES[name.casefold()](inputs, **defaults | options)
 
 
 def design_from(spec: Mapping[str, Any], inputs: Inputs) -> Table:

@@ -215,14 +215,17 @@ class Emulator(Resizable):
         return gain < 1
 
     def _require_design(self, points: int, replications: int) -> None:
-        """Refuse a design that this emulator cannot learn from, before any run is paid for."""
+        """Before any run is paid for, refuse a design that it cannot learn from, and a law without a cdf."""
         runs.require_enough(points * replications, self.inputs)
         if points < 2:
             raise InputError("one design point shows no effect of the inputs; raise n")
-        if type(self)._learn is Emulator._learn:  # a class of the user's, whose law may be of no use for Pf
-            z = self._step.new_zeros(2, len(self.inputs))
-            with torch.no_grad():
-                self._twin().double().eval()._response(z).law.cdf(0.0)
+        if type(self)._learn is not Emulator._learn:
+            return
+        try:
+            law = self._twin().double().eval()._response(self._step.new_zeros(2, len(self.inputs))).law
+        except Exception:  # it has no law before a fit, or else the fit will name the fault
+            return
+        law.cdf(0.0)
 
     def _draft(self) -> "Emulator":
         """A copy to fit in place of this emulator while it only steers the choice of runs. It may cut corners."""

@@ -11,6 +11,7 @@ import torch
 from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from torchrel.report import emulator_panels as fitted
 from torchrel.report import panels
@@ -80,6 +81,10 @@ def of_sweep(studies: pd.DataFrame, curves: pd.DataFrame) -> list[Panel]:
         for label, rows in _settings(curves, keys, ", "):
             ax.loglog(rows["n_evaluations"], rows[column].where(rows[column] > 0), marker=".", label=label)
         ax.set(title="Learning curves", xlabel="Simulator runs", ylabel=words)
+        for axis, form in ((ax.xaxis, "{x:,.0f}"), (ax.yaxis, "{x:g}")):
+            axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            axis.set_major_formatter(form)
+            axis.set_minor_formatter(NullFormatter())
         if keys:
             ax.legend(title=", ".join(map(literal, keys)), title_fontsize=8)
 

@@ -83,10 +83,10 @@ def _extrapolation(emulator: Emulator, failure: Failure, evidence: Evidence) -> 
         )
     if not evidence.failed_runs and not warnings:
         warnings.append("Extrapolation: no run failed, so Pf rests on the emulator's form. Add runs near failure.")
-    elif evidence.failed_runs < FEW_FAILURES and emulator.choices.get("degree", 1) > 1 and not warnings:
+    elif evidence.failed_runs < FEW_FAILURES and emulator.choices.get("degree") != 1 and not warnings:
         warnings.append(
-            f"Extrapolation: only {evidence.failed_runs} of the runs failed, too few to check the fit's non-linear "
-            "terms there, so Pf can lie well outside its interval. Add runs near failure."
+            f"Extrapolation: only {evidence.failed_runs} of the runs failed, too few to check the fit's "
+            "form there, so Pf can lie well outside its interval. Add runs near failure."
         )
     return warnings
 

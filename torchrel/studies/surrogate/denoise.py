@@ -28,6 +28,7 @@ from torchrel.studies.surrogate.survey import FAILS, Belief, Candidates, survey
 from torchrel.studies.surrogate.verdict import COPIES, SurrogateDetails, reach, step, verdict
 from torchrel.surrogates.kriging import Kriging
 from torchrel.surrogates.pce import PCE
+from torchrel.surrogates.registry import NOISY
 
 Model = Kriging | PCE
 _FEW = 3  # runs in the failure region, below which Pf rests on the surrogate's form
@@ -158,7 +159,7 @@ def denoise(
     True
     """
     inputs, failure = problem.inputs, problem.failure
-    model = placed(surrogate or Kriging(inputs, trend="linear", noise=True), inputs, device)
+    model = placed(surrogate or Kriging(inputs, **NOISY["kriging"]), inputs, device)
     generator = streams.generator(seed, model.device)
     if not model.options.get("noise", True):
         raise InputError("this surrogate interpolates, and would keep the noise; build it with noise=True")
