@@ -95,6 +95,7 @@ def test_a_surrogate_saves_loads_and_is_a_model_for_any_estimator(surrogate, tmp
     model = surrogate(AB).fit(X, 3 - 0.6 * X[:, 0] - 0.8 * X[:, 1])
     tr.save(model, tmp_path / "model")
     loaded = tr.load(tmp_path / "model")
+    assert all(part.is_contiguous() for part in model.state_dict().values())  # or some CPUs would round otherwise
     assert all(map(torch.equal, loaded.predict(NEW), model.predict(NEW)))
     problem = tr.Problem(AB, loaded, below=0)
     form = tr.form(problem)

@@ -100,7 +100,8 @@ class Process(Resizable):
         centres = self._inducing(pool if beyond is None else torch.cat([pool, beyond]), inducing, self.theta)
         found = self._solution(rows, self.trend(rows.z), self.theta, centres, True)
         self.centres = (rows.z if centres is None else centres) / self.lengths
-        _, self.amplitude, self.weights.data, self.explained, self.doubt = found
+        # Laid out as in a saved file, so that a loaded model rounds alike.
+        _, self.amplitude, self.weights.data, self.explained, self.doubt = (part.contiguous() for part in found)
         return float(found.loss)
 
     def _blocks(self, z: Tensor) -> Iterator[tuple[Tensor, Tensor]]:

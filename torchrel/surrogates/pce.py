@@ -50,7 +50,7 @@ class PCE(Surrogate):
             fits.append((self.frame, *Terms.sparse(self._law_sample(), self.frame(x), self._standardised(y), *limits)))
         self.frame, self.terms, fit = min(fits, key=lambda found: found[2].error)
         self.coefficients, self.error = fit.coefficients, y.new_tensor([fit.error])
-        self.root = torch.linalg.inv(torch.linalg.qr(self.terms(self.frame(x))).R)
+        self.root = torch.linalg.inv(torch.linalg.qr(self.terms(self.frame(x))).R).contiguous()  # as when loaded
 
     def _moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
         matrices = map(self.terms, chunks.split(self.frame(x)))
