@@ -76,15 +76,16 @@ def million(name="mdn"):
     emulator, start = KINDS[name](problem.inputs, trainer=tr.Trainer()), time.perf_counter()
     result = tr.emulate(problem, emulator, n=10**6, seed=0, device=DEVICE)
     fit, seconds = result.details.calibration, time.perf_counter() - start
-    cells = [f"{result.pf / problem.exact_pf - 1:+.1%}", *fit_cells(fit.log_likelihood, fit.coverage_90, seconds)]
-    table(["Emulator", "Error in Pf", *COLUMNS, "Peak memory"], [[name, *cells, f"{peak_megabytes() / 1024:.2f} GB"]])
+    miss, low, high = (f"{value / problem.exact_pf - 1:+.1%}" for value in (result.pf, *result.ci))
+    cells = [name, f"{miss} [{low}, {high}]", *fit_cells(fit.log_likelihood, fit.coverage_90, seconds)]
+    table(["Emulator", "Error in Pf", *COLUMNS, "Peak memory"], [[*cells, f"{peak_megabytes() / 1024:.2f} GB"]])
 
 
 def tables(folder):
     """Fits to three quarters of the rows, judged on the rest. A small table has all four such fits."""
     rows = []
     for file, (*columns, threshold) in TABLES.items():
-        x, y = pd.read_csv(Path(folder) / file)[columns].to_numpy(float).T
+        x, y = pd.read_csv(Path(folder) / file, sep=None, engine="python")[columns].to_numpy(float).T
         inputs, quarter = tr.Inputs({"x": tr.Empirical(x)}), np.random.default_rng(0).permutation(len(y)) % 4
         found, is_small = defaultdict(list), len(y) < 1000
         for test in (quarter == k for k in range(4 if is_small else 1)):

@@ -113,6 +113,15 @@ def test_training_resumes_with_the_optimizers_state(tmp_path, monkeypatch):
     assert not resumed.converged  # it was still gaining
 
 
+def test_the_default_rate_is_cut_before_small_gains_end_the_training(tmp_path):
+    layer, rows, counts = torch.nn.Linear(1, 1), torch.zeros(20, 1), (torch.arange(20) % 2)[None]
+    trainer = tr.Trainer(patience=4, folder=tmp_path)
+    assert trainer._train(layer, lambda z, t: 1e-3 * layer(z)[:, 0], rows, rows[:, 0], counts, 0).converged
+    metrics = pd.read_csv(tmp_path / "metrics.csv")
+    assert (metrics["validation_loss"].diff()[1:] < 0).all()
+    assert metrics["lr"].tolist() == pytest.approx([0.005, 0.005, 0.0015, 0.0015])
+
+
 def test_a_config_trains_a_users_class_and_logs_it(tmp_path):
     trainer = {"optimizer": {"name": "sgd", "lr": 0.1, "momentum": 0.5}, "epochs": 3, "tensorboard": True}
     method = {"n": 100, "emulator": {"name": "toys:Linear", "bias": True, "trainer": trainer}}

@@ -192,8 +192,10 @@ class Trainer:
                     [len(metrics) + 1, float(mean), float(loss.sum()), float(optimizer.param_groups[0]["lr"])]
                 )
                 after = float(least.sum())
-                scheduler.step(after) if isinstance(scheduler, ReduceLROnPlateau) else scheduler.step()
                 idle = 0 if after < before - max(0.2 / len(held), 1e-4) else idle + 1
+                # A gain too small to go on for must not hold the default rate up, or training would end in its noise.
+                shown = math.inf if idle and not self.scheduler else after
+                scheduler.step(shown) if isinstance(scheduler, ReduceLROnPlateau) else scheduler.step()
                 for key, value in zip(_METRICS[1:], metrics[-1][1:], strict=True) if self.tensorboard else ():
                     writer.add_scalar(key, value, len(metrics))
                 is_last = len(metrics) == epochs or idle == patience
