@@ -120,6 +120,7 @@ def test_the_published_preset(monkeypatch):
     result = tr.active(problem, emulator, budget=60, preset="al_spce", confidence=0.99, seed=0)
     assert [step["n_evaluations"] for step in result.history] == list(range(20, 61, 5))
     assert covers(result, problem.exact_pf)
+    assert result.warnings[0].startswith("Published method")
     models = list({len(model.y): model for model in models}.values())
     sigmas = np.array([model.choices["sigma"] for model in models])
     assert set(np.round(sigmas[1:] / sigmas[:-1], 6)) <= {0.95, 1, 1.05}

@@ -30,6 +30,9 @@ from torchrel.studies.emulate import placed
 from torchrel.studies.probability import INTEGRATION_COV, integrate, result_from
 
 Preset = Literal["al_spce"]
+_PRESET_NOTE = (
+    "Published method: al_spce can be biased by more than its interval allows. For a Pf to rely on, drop the preset."
+)
 _LADDER = (100, 125, 160, 200, 250, 320, 400, 500, 640, 800)  # ten rungs a decade, each a quarter above the last
 _WIDTH = 1.5  # of the first design, in standard normal space
 _WIDENING = 1.2  # of the last interval in log Pf: the model chose the runs that judge it, and when to stop
@@ -266,6 +269,7 @@ class ActiveLearner:
             )
         is_stale = len(step.model.y) < len(self.y)
         notes = [self._fault_note(is_stale, len(step.model.y))] if self._faults else []
+        notes += [_PRESET_NOTE] if self._preset else []
         ratios = [last[end] / last["pf"] if last["pf"] else 1 for end in ("lower", "upper")]
         low, high = last["lower"] * ratios[0] ** (_WIDENING - 1), last["upper"] * ratios[1] ** (_WIDENING - 1)
         last = last | {"lower": low, "upper": min(high, 1.0)}
