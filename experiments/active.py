@@ -7,7 +7,6 @@ intervals  coverage with a budget of 250 runs
 stopping   coverage at the moment when target_cov ends the study
 scores     the three scores side by side
 importance the last stage, on the simulator itself
-bayesian   Bayesian SPCE by NUTS on 500 runs of a Latin hypercube
 """
 
 import sys
@@ -71,12 +70,6 @@ def importance():
     table(["Problem", "Bias", *COVERAGE, "Estimates agree"], rows)
 
 
-def bayesian():
-    found = repeated([(name, "bayesian_spce", 500, 2) for name in ("rs_stochastic", "skewed")])
-    rows = [[key[0], median(r, "seconds"), sum(x["converged"] for x in r)] for key, r in found.items()]
-    table(["Problem", "Seconds", "Converged, of 2"], rows)
-
-
 if __name__ == "__main__":
     for part in sys.argv[1:]:
-        {f.__name__: f for f in (accuracy, intervals, stopping, scores, importance, bayesian)}[part]()
+        {f.__name__: f for f in (accuracy, intervals, stopping, scores, importance)}[part]()

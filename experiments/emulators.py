@@ -1,14 +1,14 @@
 """The emulators side by side.
 
-Usage: python experiments/emulators.py cases | bayesian | misfit | deep | own | million [NAME] | tables FOLDER
+Usage: python experiments/emulators.py PART [ARGUMENTS]
 
 cases     the built-in cases, from 1,000 runs
-bayesian  the same for Bayesian SPCE, which takes minutes a fit, beside SPCE on the same few seeds
+bayesian  the same for Bayesian SPCE, which takes far longer, beside SPCE on the same seeds
 misfit    Auto and SPCE on simulators that no emulator fits exactly
 deep      a response that switches between two modes, and two of many inputs
 own       emulators of a user's, on a problem that they fit and on one that they do not
-million   one emulator on a million rows: time and memory
-tables    the real tables in a folder, each against its own count of failures
+million   [EMULATOR [PROBLEM]]: a million rows, with time and memory
+tables    FOLDER: the real tables in it, each against its own count of failures
 """
 
 import sys
@@ -55,7 +55,7 @@ def cases():
 
 
 def bayesian():
-    compared([(case, name, 1000, 2) for case in CASES for name in ("spce", "bayesian_spce")])
+    compared([(case, name, 1000, 12) for case in CASES for name in ("spce", "bayesian_spce")])
 
 
 def misfit():
@@ -71,8 +71,8 @@ def own():
     compared([(*cell, 1000, 30) for cell in cells])
 
 
-def million(name="mdn"):
-    problem = misfits.deep("switching") if name in ("mdn", "flow") else tr.benchmark("beam")
+def million(name="mdn", case="switching"):
+    problem = misfits.deep(case) if case in misfits.DEEP else tr.benchmark(case)
     emulator, start = KINDS[name](problem.inputs, trainer=tr.Trainer()), time.perf_counter()
     result = tr.emulate(problem, emulator, n=10**6, seed=0, device=DEVICE)
     fit, seconds = result.details.calibration, time.perf_counter() - start
