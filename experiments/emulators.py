@@ -18,10 +18,10 @@ from pathlib import Path
 
 import misfits
 import numpy as np
-import pandas as pd
-from studies import DEVICE, KINDS, error, peak_megabytes, repeated, table
+from studies import DEVICE, KINDS, error, peak_megabytes, problem_named, repeated, table
 
 import torchrel as tr
+from torchrel.tables.reading import read_columns
 
 NAMES = ("spce", "glam", "gp", "mdn", "flow", "auto")
 CASES = ("rs_stochastic", "beam", "x_sin_x", "sir")
@@ -72,7 +72,7 @@ def own():
 
 
 def million(name="mdn", case="switching"):
-    problem = misfits.deep(case) if case in misfits.DEEP else tr.benchmark(case)
+    problem = problem_named(case)
     emulator, start = KINDS[name](problem.inputs, trainer=tr.Trainer()), time.perf_counter()
     result = tr.emulate(problem, emulator, n=10**6, seed=0, device=DEVICE)
     fit, seconds = result.details.calibration, time.perf_counter() - start
@@ -85,7 +85,8 @@ def tables(folder):
     """Fits to three quarters of the rows, judged on the rest. A small table has all four such fits."""
     rows = []
     for file, (*columns, threshold) in TABLES.items():
-        x, y = pd.read_csv(Path(folder) / file, sep=None, engine="python")[columns].to_numpy(float).T
+        values, _ = read_columns(Path(folder) / file, columns)
+        x, y = (values[column] for column in columns)
         inputs, quarter = tr.Inputs({"x": tr.Empirical(x)}), np.random.default_rng(0).permutation(len(y)) % 4
         found, is_small = defaultdict(list), len(y) < 1000
         for test in (quarter == k for k in range(4 if is_small else 1)):

@@ -25,7 +25,7 @@ EMULATORS = {"glam": tr.GLaM, "spce": tr.SPCE}
 KINDS = registry.EMULATORS | own.EMULATORS
 
 
-def _problem(name):
+def problem_named(name):
     if ".json:" in name:
         path, _, key = name.partition(".json:")
         case = json.loads(Path(f"{path}.json").read_text())[key]
@@ -58,14 +58,14 @@ def _study(problem, method, n, seed):
 
 @cache
 def _new_runs(name):
-    runs = tr.mcs(_problem(name), n=5000, keep_runs=True, seed=2**40).runs
+    runs = tr.mcs(problem_named(name), n=5000, keep_runs=True, seed=2**40).runs
     return runs.x, runs.y[:, 0]
 
 
 def _run(job):
     torch.set_num_threads(1)
     name, method, n, seed = job
-    problem, start = _problem(name), time.process_time()
+    problem, start = problem_named(name), time.process_time()
     result = _study(problem, method, n, seed)
     kept = {key: getattr(result, key) for key in ("pf", "ci", "n_evaluations", "converged", "warnings", "history")}
     kept["seconds"] = time.process_time() - start
