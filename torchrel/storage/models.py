@@ -13,13 +13,18 @@ from torchrel.emulators.base import Emulator
 from torchrel.emulators.registry import EMULATORS
 from torchrel.errors import InputError, located
 from torchrel.files import require_format, write_atomically
+from torchrel.inputs.empirical import Empirical
 from torchrel.inputs.specs import inputs_from_spec
 from torchrel.surrogates.base import Surrogate
 from torchrel.surrogates.registry import SURROGATES
 
-FORMAT = 1
+FORMAT = 2
+_OLDER_FORMATS = (1,)
 Model = Emulator | Surrogate
 _KINDS: dict[str, Any] = EMULATORS | SURROGATES
+# Starts the key of a tensor that belongs to the header and not to the model's state. The observed values of an
+# empirical input are kept so, because safetensors limits a header to 100 MB.
+_OF_HEADER = "header/"
 
 
 @checked
@@ -28,7 +33,7 @@ def save(model: Model, path: Path) -> None:
     if not model.frame.is_set:
         model._require_fitted()
     name = next((name for name, known in _KINDS.items() if type(model) is known), None)
-    described = {
+    described: dict[str, Any] = {
         "format": FORMAT,
         "torchrel": __version__,
         "emulator": name,
@@ -37,19 +42,30 @@ def save(model: Model, path: Path) -> None:
         **model.inputs.spec(),
     }
     tensors = {key: value.detach().cpu().contiguous().clone() for key, value in model.state_dict().items()}
+    for input_name in model.inputs:
+        if isinstance(marginal := model.inputs[input_name], Empirical):
+            key = f"{_OF_HEADER}inputs/{input_name}/values"
+            tensors[key], described["inputs"][input_name]["values"] = marginal.values.clone(), {"tensor": key}
     write_atomically(path, safetensors.torch.save(tensors, {"torchrel": json.dumps(described)}))
 
 
 def header(path: Path) -> dict[str, Any]:
+    """What a model file says of its model, with the values of empirical inputs in their place."""
     with located(str(path)):
         try:
             with safetensors.safe_open(path, "pt") as file:
                 found = json.loads((file.metadata() or {})["torchrel"])
+                if found.get("format") not in _OLDER_FORMATS:
+                    require_format(found.get("format"), FORMAT)
+                for spec in found["inputs"].values():
+                    if isinstance(spec.get("values"), dict):
+                        spec["values"] = file.get_tensor(spec["values"]["tensor"])
+        except InputError:
+            raise
         except FileNotFoundError:
             raise InputError("no such file; check the path") from None
         except (OSError, safetensors.SafetensorError, KeyError, ValueError):
             raise InputError("it is damaged, or not a torchrel model; save the model again") from None
-        require_format(found.get("format"), FORMAT)
     return found
 
 
@@ -79,7 +95,8 @@ def load(path: Path, model: type[Model] | Model | None = None, *, device: Device
             more than ``inputs``.
     """
     path, where = path / "model.safetensors" if path.is_dir() else path, resolve_device(device)
-    found, state = header(path), safetensors.torch.load_file(path)
+    found = header(path)
+    state = {key: value for key, value in safetensors.torch.load_file(path).items() if not key.startswith(_OF_HEADER)}
     with located(str(path)):
         model = _blank(found, model).double()
         if found["emulator"] is not None and type(model) is not _KINDS.get(found["emulator"]):
