@@ -1,7 +1,6 @@
 """Checks of arguments against their annotations: a signature is the only schema, in Python and in YAML."""
 
 import inspect
-import warnings
 from collections.abc import Callable
 from functools import cache, wraps
 from typing import Annotated, Any, Literal, ParamSpec, TypeVar, get_args, get_origin, get_type_hints
@@ -95,9 +94,10 @@ def as_tensor(values: Any, what: str, device: Device = None) -> Tensor:
     if isinstance(values, Tensor):
         return values.to(device=device, dtype=torch.float64)
     try:
-        with warnings.catch_warnings(action="error", category=np.exceptions.ComplexWarning):
-            array = np.array(values, dtype=np.float64, order="C")
-    except (TypeError, ValueError, np.exceptions.ComplexWarning) as error:
+        if np.iscomplexobj(values):
+            raise ValueError("these are complex")
+        array = np.array(values, dtype=np.float64, order="C")
+    except (TypeError, ValueError) as error:
         raise InputError(f"{what} must hold real numbers only: {error}") from None
     return torch.from_numpy(array).to(device)
 

@@ -1,10 +1,51 @@
-"""Modules whose state takes its shape from the data."""
+"""State that needs care: tensors that take their shapes from the data, and what all threads of a process share."""
 
-from collections.abc import Mapping
+import threading
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+
+GLOBAL_STATE = threading.RLock()
+"""Held while something process-wide is changed: the global generator, Pyro's stack, warning filters, plot styles."""
+
+
+@contextmanager
+def seeded_globally(seed: int, device: torch.device | None = None) -> Iterator[None]:
+    """For code that can only draw from torch's global generator. Threads take turns, and its state is put back."""
+    index = device.index or 0 if device is not None and device.type == "cuda" else None
+    with GLOBAL_STATE, torch.random.fork_rng(devices=[] if index is None else [index]):
+        (torch.default_generator if index is None else torch.cuda.default_generators[index]).manual_seed(seed)
+        yield
+
+
+@contextmanager
+def ignoring_warnings(message: str = "") -> Iterator[None]:
+    """Two threads inside ``warnings.catch_warnings`` at once would leave each other's filters in place for good."""
+    with GLOBAL_STATE, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message)
+        yield
+
+
+_callers_threads: list[int] = []  # one entry for each study that is inside single_threaded
+
+
+@contextmanager
+def single_threaded() -> Iterator[None]:
+    """Let torch use one thread. The last study to leave restores the number that the first one found."""
+    with GLOBAL_STATE:
+        _callers_threads.append(torch.get_num_threads())
+        torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        with GLOBAL_STATE:
+            before = _callers_threads.pop()
+            if not _callers_threads:
+                torch.set_num_threads(before)
 
 
 def blank(*shape: int, dtype: torch.dtype = torch.float64) -> Tensor:

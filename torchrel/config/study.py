@@ -9,8 +9,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import torch
-
 from torchrel.arguments import Natural, Probability, bind, checked, resolve_device
 from torchrel.benchmarks import CASES
 from torchrel.config import building, reading
@@ -25,6 +23,7 @@ from torchrel.progress import shown
 from torchrel.report.page import reporting, write_report
 from torchrel.result import Result, plain
 from torchrel.simulators.function import Simulator
+from torchrel.state import seeded_globally
 from torchrel.storage.folder import RunFolder
 from torchrel.studies.active.study import active
 from torchrel.studies.emulate import emulate
@@ -120,8 +119,7 @@ class Study:
                     )
             if name == "emulate" or (name == "active" and ("emulator" in options or "preset" not in options)):
                 # A class of the user's draws its initial weights from the global generator.
-                with located("emulator"), torch.random.fork_rng(devices=[]):
-                    torch.default_generator.manual_seed(config["seed"] % 2**63)
+                with located("emulator"), seeded_globally(config["seed"] % 2**63):
                     objects["emulator"] = building.emulator_from(
                         options.setdefault("emulator", "spce"), problem.inputs, home, out and out / "training"
                     )

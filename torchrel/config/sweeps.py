@@ -14,7 +14,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 
 from torchrel import progress
 from torchrel.arguments import Count, Natural, checked
@@ -25,6 +24,7 @@ from torchrel.files import exclusive, require_format, write_atomically
 from torchrel.report.page import reporting, write_sweep_report
 from torchrel.result import plain
 from torchrel.simulators import workers
+from torchrel.state import single_threaded
 from torchrel.tables.writing import csv_text
 
 FORMAT, MAX_STUDIES = 1, 100_000
@@ -73,12 +73,9 @@ def _label(value: Any) -> Any:
 
 def _one(config: dict[str, Any], home: Path, out: Path | None) -> tuple[Row, list[Row]]:
     """A study's row and its steps. It runs on one thread wherever it runs, so that its rounding is the same too."""
-    study, threads = Study.of(config, home, out), torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
+    study = Study.of(config, home, out)
+    with single_threaded():
         result = study.stored_result() or study.run(progress=False, report=False).to_dict()
-    finally:
-        torch.set_num_threads(threads)
     (low, high), exact = result["ci"] or (math.nan, math.nan), {"exact_pf": study.problem.exact_pf or math.nan}
     row = {"pf": result["pf"], "lower": low, "upper": high, **exact}
     row |= {key: result[key] for key in ("n_evaluations", "converged")} | {"warnings": " ".join(result["warnings"])}

@@ -1,6 +1,5 @@
 """Margins and their derivatives at single points, with the requests of many searches run as one batch."""
 
-import warnings
 from collections.abc import Generator, Sequence
 from typing import Any, Literal, TypeVar
 
@@ -11,6 +10,7 @@ from torch import Tensor
 from torchrel.errors import InputError, SimulatorError
 from torchrel.estimators.limit_state import LimitState
 from torchrel.simulators.function import describe
+from torchrel.state import ignoring_warnings
 
 Gradient = Literal["auto", "autograd", "forward", "backward", "centred"]
 T = TypeVar("T")
@@ -66,8 +66,7 @@ class Derivatives:
     def _run_with_autograd(self, points: np.ndarray) -> np.ndarray:
         u = self.state.tensor(points).requires_grad_()
         try:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", ".*requires_grad=True to a scalar")
+            with ignoring_warnings(".*requires_grad=True to a scalar"):
                 margins = self._margins_at(u)
         except SimulatorError as error:
             if "grad" not in str(error.__cause__):

@@ -16,6 +16,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 from torchrel.report import emulator_panels as fitted
 from torchrel.report import panels
 from torchrel.report.subject import Subject, literal
+from torchrel.state import GLOBAL_STATE
 
 Panel = Callable[[Axes], None]
 SIZE = 4.6, 3.7
@@ -95,7 +96,7 @@ def of_sweep(studies: pd.DataFrame, curves: pd.DataFrame) -> list[Panel]:
 def drawn(chosen: Sequence[Panel], make: Callable[..., Figure] = Figure) -> Figure:
     columns = 2 if len(chosen) == 4 else min(len(chosen), 3)
     rows = math.ceil(len(chosen) / columns)
-    with rc_context(_STYLE):
+    with GLOBAL_STATE, rc_context(_STYLE):
         figure = make(figsize=(SIZE[0] * columns, SIZE[1] * rows), layout="constrained")
         for k, panel in enumerate(chosen, 1):
             panel(figure.add_subplot(rows, columns, k))

@@ -3,7 +3,6 @@
 import base64
 import io
 import sys
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from importlib.resources import files
@@ -18,6 +17,7 @@ from torchrel.errors import InputError
 from torchrel.files import write_atomically
 from torchrel.report import summary
 from torchrel.report.subject import Subject
+from torchrel.state import ignoring_warnings
 from torchrel.storage.saved import SavedRun
 
 
@@ -44,7 +44,7 @@ def _images(choose: Callable[[Any], list[Any]]) -> dict[str, list[Any]]:
     for panel in chosen:
         try:
             # Text stays text, so the browser finds a font for any script.
-            with warnings.catch_warnings(action="ignore"), rc_context({"svg.fonttype": "none", "svg.hashsalt": "0"}):
+            with ignoring_warnings(), rc_context({"svg.fonttype": "none", "svg.hashsalt": "0"}):
                 figure, file = figures.drawn([panel]), io.BytesIO()
                 figure.savefig(file, format="svg", dpi=150, metadata={"Date": None})
             images.append((figure.axes[0].get_title(), base64.b64encode(file.getvalue()).decode()))

@@ -4,7 +4,6 @@ import ast
 import math
 import operator
 import unicodedata
-import warnings
 from collections.abc import Callable, Mapping
 from functools import cache, reduce
 from typing import Any
@@ -17,6 +16,7 @@ from torchrel.arguments import checked
 from torchrel.errors import InputError, unknown
 from torchrel.inputs.joint import Inputs
 from torchrel.simulators.function import OnError, Simulator
+from torchrel.state import ignoring_warnings
 
 _Step = tuple[Callable[..., Tensor], tuple[int, ...]]
 _MAX_LENGTH, _MAX_DEPTH = 100_000, 300
@@ -113,7 +113,7 @@ def parsed(expression: str) -> ast.AST:
     if len(expression) > _MAX_LENGTH:
         raise InputError(f"the formula is longer than {_MAX_LENGTH:,} characters; write it as a Python function")
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with ignoring_warnings():
             return ast.parse(f"({expression}\n)", mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
         reason = getattr(error, "msg", "it is too deeply nested")

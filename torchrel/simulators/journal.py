@@ -31,6 +31,14 @@ class Record(NamedTuple):
         return json.dumps({key: value for key, value in fields.items() if value is not None}) + "\n"
 
 
+def output_names(inputs: Sequence[str], count: int) -> list[str]:
+    """The outputs' columns in a table of runs: ``y``, or ``y0``, ``y1``, ..., unless an input has such a name."""
+    names = ["y"] if count == 1 else [f"y{j}" for j in range(count)]
+    while {name.casefold() for name in inputs} & set(names):
+        names = [f"{name}_out" for name in names]
+    return names
+
+
 def write_journal(path: Path, names: Sequence[str], records: Iterable[Record]) -> None:
     write_atomically(path, json.dumps({"format": FORMAT, "inputs": names}) + "\n" + "".join(map(Record.line, records)))
 

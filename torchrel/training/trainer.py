@@ -18,6 +18,7 @@ from torchrel import chunks, progress, streams
 from torchrel.arguments import Count, checked
 from torchrel.errors import InputError, unknown
 from torchrel.files import write_atomically
+from torchrel.state import seeded_globally
 from torchrel.tables.writing import csv_text
 from torchrel.training.checkpoints import read_checkpoint, write_checkpoint
 
@@ -221,9 +222,7 @@ class Trainer:
         dtype = getattr(torch, self.dtype or getattr(module, "_training_dtype", "float64"))
         if not any(parameter.requires_grad for parameter in module.parameters()):
             raise InputError(f"{type(module).__name__} has no parameters to train; give it an nn.Parameter or a layer")
-        with torch.random.fork_rng(devices=[t.device] if t.is_cuda else []):
-            # Layers such as dropout draw from the global generator.
-            (torch.cuda.default_generators[t.get_device()] if t.is_cuda else torch.default_generator).manual_seed(seed)
+        with seeded_globally(seed, t.device):  # layers such as dropout draw from the global generator
             try:
                 _cast(module, dtype)
                 return self._run(module, losses, z.to(dtype), t.to(dtype), counts.to(dtype), seed, name)

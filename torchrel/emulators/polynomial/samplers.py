@@ -10,6 +10,7 @@ from pyro.ops import stats
 from torch import Tensor
 
 from torchrel import progress, streams
+from torchrel.state import seeded_globally
 
 Potential = Callable[[Tensor], Tensor]
 _VI_STEPS = 600
@@ -67,9 +68,8 @@ def chains(
     warmup: int,
     generator: torch.Generator,
 ) -> tuple[Tensor, int]:
-    """Draws (count, n, dim) from scattered starts. Pyro works on the CPU, and on a fork of the global generator."""
-    with torch.random.fork_rng(devices=[]), _on_cpu(), torch.enable_grad():
-        torch.default_generator.manual_seed(streams.spawn(generator))
+    """Draws (count, n, dim) from scattered starts. Pyro works on the CPU, with global state that threads share."""
+    with seeded_globally(streams.spawn(generator)), _on_cpu(), torch.enable_grad():
         runs = [sampler(potential, torch.randn(dim, dtype=torch.float64), n, warmup) for _ in range(count)]
     return torch.stack([draws for draws, _ in runs]), sum(faults for _, faults in runs)
 
