@@ -5,13 +5,20 @@ READY := .venv/.ready
 # Without cached bytecode, every process that a test starts would compile torch anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint gpu
+.PHONY: demo test lint gpu validate validate-quick
 
 demo: $(READY)
 	$(BIN)/torchrel run problem=rs_stochastic method.name=active method.budget=250 seed=1
 
 test: $(READY)
 	$(BIN)/pytest -q -n 2 --dist worksteal
+
+# See docs/validation.md. Options go in ARGS, as in: make validate ARGS="--against HEAD --workers 2"
+validate: $(READY)
+	$(BIN)/python -m experiments.validation $(ARGS)
+
+validate-quick: $(READY)
+	$(BIN)/python -m experiments.validation --cases tuned --seeds 1 $(ARGS)
 
 # Not yet run anywhere: the tests, which then include their CUDA cases, and the benchmarks on the GPU.
 gpu: $(READY)

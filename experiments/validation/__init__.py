@@ -1,0 +1,1 @@
+"""How a study with the defaults does on simulators that no emulator was made for. See docs/validation.md."""
