@@ -28,6 +28,19 @@ def write_atomically(path: Path, content: bytes | str) -> None:
         raise InputError(f"cannot write {path} ({error.strerror}); make room, or choose another place") from None
 
 
+def write_from(path: Path, start: int, text: str) -> int:
+    """Replace all of a file beyond its first ``start`` bytes, durably. Returns its new length."""
+    try:
+        with path.open("ab") as file:
+            file.truncate(start)
+            written = file.write(text.encode())
+            file.flush()
+            os.fsync(file.fileno())
+    except OSError as error:
+        raise InputError(f"cannot write {path} ({error.strerror}); make room, and run again to go on") from None
+    return start + written
+
+
 @contextmanager
 def exclusive(lock: Path, what: str) -> Iterator[None]:
     """Refuse a second user of ``what``. The system frees the lock when its holder dies, so it never goes stale."""

@@ -107,11 +107,15 @@ def answering(question: Question, results: Sequence[Result], runs: Runs | None) 
 
 
 def with_invalid(failing: Result, safe: Result, runner: Runner) -> Result:
-    """From the results with a study's invalid runs counted as failures and as safe, the one that its rules ask for."""
+    """From the results with a study's invalid runs counted as failures and as safe, the one that its rules ask for.
+
+    It also gains the runner's other warnings.
+    """
+    rule, (doubts, is_grave) = runner.rules.on_error, runner.doubts()
+    result = safe if runner.invalid and rule == "safe" else failing
+    result = replace(result, warnings=(*result.warnings, *doubts), converged=result.converged and not is_grave)
     if not runner.invalid:
-        return failing
-    rule = runner.rules.on_error
-    result = safe if rule == "safe" else failing
+        return result
     effect = "They count as safe" if rule == "safe" else "They count as failures"
     if rule == "bounds" and safe.ci and failing.ci:
         result = replace(result, pf_bounds=(safe.pf, failing.pf), ci=(safe.ci[0], failing.ci[1]))

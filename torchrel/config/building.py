@@ -5,7 +5,7 @@ from inspect import signature
 from pathlib import Path
 from typing import Any
 
-from torchrel.arguments import Count, Natural, bind, checked
+from torchrel.arguments import Count, Natural, Positive, bind, checked
 from torchrel.config.reading import MODEL_KINDS
 from torchrel.emulators.base import Emulator
 from torchrel.emulators.registry import EMULATORS
@@ -13,11 +13,12 @@ from torchrel.errors import InputError, located, unknown
 from torchrel.inputs.joint import Inputs
 from torchrel.inputs.specs import copula_from_spec, inputs_from_spec
 from torchrel.problem import Problem, criteria
+from torchrel.simulators.cluster import DEFAULT_WAIT, Scheduler
 from torchrel.simulators.command import Command
 from torchrel.simulators.formula import Formula
 from torchrel.simulators.function import OnError, Simulator
+from torchrel.simulators.importing import Origin, imported
 from torchrel.simulators.table import Table, read_runs
-from torchrel.simulators.tasks import imported
 from torchrel.surrogates.base import Surrogate
 from torchrel.surrogates.registry import NOISY, SURROGATES
 from torchrel.tables.reading import Options
@@ -90,7 +91,7 @@ def _simulator(kind: str, model: Mapping[str, Any], law: Inputs, home: Path, run
         function = imported(model["python"], home)
         ready = isinstance(function, Simulator) and "takes" not in model
         simulator = function if ready else Simulator(function, takes=model.get("takes", "tensor"))
-        return simulator._with(origin=(model["python"], home))
+        return simulator._with(origin=Origin.of(model["python"], home))
     text = model["formula"]
     return Formula([str(part) for part in text] if isinstance(text, list) else str(text), law, model.get("latent"))
 
@@ -124,12 +125,14 @@ def problem_from(
         return Problem(law, simulator._with(**rules), **failure)
 
 
-def executor_from(spec: Any) -> int | str | None:
+def executor_from(spec: Any) -> int | Scheduler | None:
     @checked
-    def one(*, workers: Count | None = None, dask: str | None = None) -> int | str | None:
+    def one(
+        *, workers: Count | None = None, dask: str | None = None, wait: Positive = DEFAULT_WAIT
+    ) -> int | Scheduler | None:
         if workers and dask:
             raise InputError("give workers or dask, not both")
-        return workers or dask
+        return Scheduler(dask, wait) if dask else workers
 
     with located("executor"):
         if not isinstance(spec or {}, Mapping):

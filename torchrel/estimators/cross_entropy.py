@@ -106,7 +106,7 @@ def adapt(
     u = margins = log_ratios = state.tensor([])
     with progress.counter(None, "Adapting") as advance:
         while len(used) < rounds:
-            new = density.draw(size, state.generator)
+            new = state.drawn("pilot sample", density.draw(size, state.generator))
             used.append(density)
             earlier = log_ratios.logaddexp(density.log_ratio(u)) if len(u) else log_ratios
             log_ratios = torch.cat([earlier, torch.stack([q.log_ratio(new) for q in used]).logsumexp(0)])
@@ -131,7 +131,7 @@ def adapt(
                 return None, len(used)
             if start and len(used) == 1 and min(worths) >= needed:
                 break
-            best = Gaussians.blend(fits)
+            best = Gaussians(*state.runner.remembered("density", *vars(Gaussians.blend(fits)).values()))
             if min(worths) >= 2 * needed and len(used) > 1:
                 break
             density = best.defended(state, 0.2)

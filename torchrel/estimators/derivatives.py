@@ -17,7 +17,15 @@ T = TypeVar("T")
 # A search yields a point and whether it wants the Jacobian (k, dim) there, or the margins (k,), and is sent them.
 Search = Generator[tuple[np.ndarray, bool], np.ndarray, T]
 _SIDES = {"forward": (1, 0), "backward": (0, -1), "centred": (1, -1)}
-_DEFAULT_STEP = 1e-3
+_DEFAULT_STEP, _LONGEST_STEP = 1e-3, 0.05
+# Where a format rounds the inputs, a difference spans this many of its steps by default, and at least this many.
+_ROUNDINGS, _FEWEST_ROUNDINGS = 100, 20
+_CURVATURE_ERROR = 0.005  # what that rounding may add to a second difference
+
+
+def norm(values: np.ndarray, axis: int | None = None) -> Any:
+    """The Euclidean length, whose square may lie beyond the range of floats."""
+    return np.hypot.reduce(np.ravel(values) if axis is None else values, axis or 0, initial=0.0)
 
 
 class NotSmooth(InputError):
@@ -31,6 +39,8 @@ class WrongAutograd(Exception):
 class Derivatives:
     """No point is run twice, so outputs and searches share their runs. Vectors are small, and live on the host.
 
+    The model need not be defined at a point that a search merely tries. Its margins and derivatives are then NaN.
+
     Attributes:
         scheme: ``auto`` turns into ``autograd`` or ``forward`` at the first run.
     """
@@ -38,7 +48,14 @@ class Derivatives:
     def __init__(self, state: LimitState, scheme: Gradient, step: float | None) -> None:
         if step and scheme == "autograd":
             raise InputError("step is for finite differences, which gradient 'autograd' does not use; leave it out")
-        self.state, self.step, self._is_demanded = state, step or _DEFAULT_STEP, scheme == "autograd"
+        self.state, self._is_demanded = state, scheme == "autograd"
+        self._rounding, placeholder = state.runner.simulator._rounding
+        self.step = step or min(max(_DEFAULT_STEP, _ROUNDINGS * self._rounding), _LONGEST_STEP)
+        if self.step < _FEWEST_ROUNDINGS * self._rounding:
+            raise NotSmooth(
+                f"the format {placeholder} rounds its input to {self._rounding:.1g} standard deviations, too coarsely "
+                f"for finite differences of {self.step:g}; ask for more digits, or raise step"
+            )
         self.scheme = "forward" if scheme == "auto" and (step or not state.runner.is_differentiable) else scheme
         self._margins: dict[bytes, np.ndarray] = {}
         self._jacobians: dict[bytes, np.ndarray] = {}
@@ -56,11 +73,15 @@ class Derivatives:
         return self._margins_at(self.state.tensor(points)).cpu().numpy()
 
     def _margins_at(self, u: Tensor) -> Tensor:
-        before, margins = self.state.runner.invalid, self.state(u)
+        before, margins = self.state.runner.invalid, self.state(u, may_fail=bool(self._margins))
         if self.state.runner.invalid > before:
-            fault = self.state.runner.first_error.splitlines()[0]
-            raise NotSmooth(f"a search for a design point needs every number, but {fault}; use importance or subset")
+            raise self.undefined(self.state.runner.first_error.splitlines()[0])
         return margins
+
+    def undefined(self, fault: str | None = None) -> NotSmooth:
+        """The error for a run that a search cannot do without: by default, the last that gave no number."""
+        fault = fault or self.state.runner.set_aside[-1]
+        return NotSmooth(f"a search for a design point needs a number where {fault}; use importance or subset")
 
     @torch.enable_grad()
     def _run_with_autograd(self, points: np.ndarray) -> np.ndarray:
@@ -80,7 +101,7 @@ class Derivatives:
         else:
             self.scheme = "autograd"
             for point, jacobian in zip(points, torch.stack(rows, 1).cpu().numpy(), strict=True):
-                if np.isfinite(jacobian).all():  # as at sqrt(0); a difference stands in
+                if np.isfinite(jacobian).all():  # at sqrt(0), a difference stands in
                     self._jacobians[point.tobytes()] = jacobian
         return margins.detach().cpu().numpy()
 
@@ -92,18 +113,24 @@ class Derivatives:
             self._margins.update(zip(new, run(np.array(list(new.values()))), strict=True))
         return np.array([self._margins[point.tobytes()] for point in points])
 
+    def _differences(self, points: list[np.ndarray], ahead: int, behind: int) -> np.ndarray:
+        shifts = self.step * np.eye(self.state.dim)
+        stencil = [u + side * shift if side else u for u in points for side in (ahead, behind) for shift in shifts]
+        values = self.margins(stencil, tracked=False).reshape(len(points), 2, self.state.dim, -1)
+        return ((values[:, 0] - values[:, 1]) / ((ahead - behind) * self.step)).transpose(0, 2, 1)
+
     def jacobians(self, points: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
         """Shape (n, k, dim)."""
         self.margins(points)
         new = {point.tobytes(): point for point in points if point.tobytes() not in self._jacobians}
         if new:
-            (ahead, behind), shifts = _SIDES.get(self.scheme, (1, 0)), self.step * np.eye(self.state.dim)
-            stencil = [
-                u + side * shift if side else u for u in new.values() for side in (ahead, behind) for shift in shifts
-            ]
-            values = self.margins(stencil, tracked=False).reshape(len(new), 2, self.state.dim, -1)
-            slopes = (values[:, 0] - values[:, 1]) / ((ahead - behind) * self.step)
-            self._jacobians.update(zip(new, slopes.transpose(0, 2, 1), strict=True))
+            slopes = self._differences(list(new.values()), *_SIDES.get(self.scheme, (1, 0)))
+            for key, jacobian in zip(new, slopes, strict=True):
+                for sides in ("forward", "backward"):  # at the edge of the model's domain, one side may remain
+                    if np.isnan(jacobian).any():
+                        other = self._differences([new[key]], *_SIDES[sides])[0]
+                        jacobian = np.where(np.isnan(jacobian), other, jacobian)
+                self._jacobians[key] = jacobian
         return np.array([self._jacobians[point.tobytes()] for point in points])
 
     def hessians(self, u: np.ndarray) -> np.ndarray:
@@ -115,13 +142,14 @@ class Derivatives:
             halves = (ahead - behind).transpose(1, 0, 2) / (4 * self.step)
             return halves + halves.transpose(0, 2, 1)
         rows, columns = np.tril_indices(dim)
-        shifts = 10 * self.step * np.maximum(np.eye(dim)[rows], np.eye(dim)[columns])
+        step = max(10 * self.step, (self._rounding / _CURVATURE_ERROR) ** 0.5)
+        shifts = step * np.maximum(np.eye(dim)[rows], np.eye(dim)[columns])
         ahead, behind = self.margins([*(u + shifts), *(u - shifts)]).reshape(2, len(rows), -1)
         along = np.empty((ahead.shape[1], dim, dim))  # second derivatives along e_i + e_j, and e_i
         along[:, rows, columns] = along[:, columns, rows] = (ahead + behind - 2 * self.margins([u])).T
         own = along.diagonal(0, 1, 2)
         mixed = (along - own[:, :, None] - own[:, None]) / 2
-        return np.where(np.eye(dim, dtype=bool), along, mixed) / (10 * self.step) ** 2
+        return np.where(np.eye(dim, dtype=bool), along, mixed) / step**2
 
     def drive(self, searches: Sequence[Search[Any]]) -> None:
         """Advance searches side by side. Those that want a Jacobian wait for the rest, to share a batch."""
@@ -145,7 +173,7 @@ class Derivatives:
         if once and self._is_repeatable:
             return
         first, second = self.margins([u])[0], self._run(u[None])[0]
-        scale = np.median(np.abs(list(self._margins.values())), 0) + np.abs(next(iter(self._margins.values())))
+        scale = np.nanmedian(np.abs(list(self._margins.values())), 0) + np.abs(next(iter(self._margins.values())))
         if (abs(first - second) > 1e-6 * (scale + abs(first))).any():
             where = describe(self.state.inputs.names, self.state.inputs.from_normal(self.state.tensor(u)).tolist())
             raise NotSmooth(
@@ -159,7 +187,7 @@ class Derivatives:
         if self.scheme != "autograd":
             return
         jacobian, (here, there) = self.jacobians([u])[0], self.margins([u, u + self.step * direction], tracked=False)
-        allowed = 0.03 * np.linalg.norm(jacobian, axis=1) / np.sqrt(len(u))
+        allowed = 0.03 * norm(jacobian, axis=1) / np.sqrt(len(u))
         if (abs((there - here) / self.step - jacobian @ direction) > allowed).any():
             self.require_repeatable(u)
             behind = self.margins([u - self.step * direction], tracked=False)[0]  # curvature may be to blame

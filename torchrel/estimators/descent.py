@@ -5,14 +5,14 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
-from numpy.linalg import norm
 from scipy.optimize import nnls
 
-from torchrel.estimators.derivatives import Search
+from torchrel.estimators.derivatives import Search, norm
 
 Algorithm = Literal["sqp", "ihlrf", "hlrf"]
-Exit = Literal["converged", "flat", "stalled", "max_iterations", "budget"]
+Exit = Literal["converged", "flat", "stalled", "undefined", "max_iterations", "budget"]
 REACH = 38.0  # Φ(-u) underflows beyond it
+TINY = 1e-300  # stands in for a slope of zero
 _LONGEST_STEP = 10.0
 _NUDGE = 0.05
 
@@ -62,7 +62,7 @@ def _step(u: np.ndarray, g: np.ndarray, jacobian: np.ndarray, metric: np.ndarray
     Returns:
         d and the multipliers; NaN if the linearised margins cannot all fail.
     """
-    lengths = np.maximum(norm(jacobian, axis=1), 1e-300)
+    lengths = np.maximum(norm(jacobian, axis=1), TINY)
     normals, root = jacobian / lengths[:, None], np.linalg.inv(np.linalg.cholesky(metric))
     gaps = np.clip(g, -1e6 * lengths, 1e6 * lengths) / lengths - normals @ root.T @ root @ u
     unit = max(gaps.max(), 1.0)
@@ -100,6 +100,9 @@ def _line_search(
     for _ in range(12):
         trial = u + share * d
         found = descent.sign * (yield trial, False)[descent.columns]
+        if np.isnan(found).any():  # the step has left the model's domain
+            share /= 2
+            continue
         if (abs(found - g - share * jacobian @ d) > 1e-6 * (descent.scale + lengths)).any():
             descent.is_linear = False
             on_curve(u)
@@ -128,6 +131,9 @@ def descend(
     """
     metric = identity = np.eye(len(u))
     g = descent.sign * (yield u, False)[descent.columns]
+    if np.isnan(g).any():
+        descent.exit = "undefined"
+        return
 
     def is_on_surface(g: np.ndarray, looseness: float = 1) -> bool:
         lengths = norm(jacobian, axis=1)
@@ -136,6 +142,9 @@ def descend(
 
     for iteration in range(rules.max_iterations + 1):
         jacobian = descent.sign * (yield u, True)[descent.columns]
+        if not np.isfinite(jacobian).all():
+            descent.exit = "undefined"
+            return
         descent.path.append((u, g, jacobian))
         descent.counts.append(count())
         plain, multipliers = _step(u, g, jacobian, identity)

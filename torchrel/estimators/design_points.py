@@ -5,11 +5,10 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from numpy.linalg import norm
 
 from torchrel import streams
 from torchrel.errors import InputError
-from torchrel.estimators.derivatives import Derivatives, NotSmooth, WrongAutograd
+from torchrel.estimators.derivatives import Derivatives, NotSmooth, WrongAutograd, norm
 from torchrel.estimators.descent import REACH, Descent, Rules, descend, tangent
 from torchrel.estimators.limit_state import BudgetSpent, LimitState
 from torchrel.inputs.empirical import Empirical
@@ -84,7 +83,11 @@ class _Surveyor:
     def __init__(self, slopes: Derivatives, rules: Rules) -> None:
         self.slopes, self.state, self.rules = slopes, slopes.state, rules
         self.rng = streams.numpy_generator(self.state.generator)
-        self.sideways = self.rng.choice([-1, 1], self.state.dim) * self.rng.uniform(0.5, 1.5, self.state.dim)
+        signs = self.rng.choice([-1, 1], self.state.dim)
+        self.sideways = self._drawn("nudge", signs * self.rng.uniform(0.5, 1.5, self.state.dim))
+
+    def _drawn(self, what: str, values: np.ndarray) -> np.ndarray:
+        return self.state.drawn(what, self.state.tensor(values)).cpu().numpy()
 
     def spread(self, count: int) -> list[np.ndarray]:
         """Opposite pairs along random orthogonal directions."""
@@ -93,7 +96,7 @@ class _Surveyor:
             frame = np.linalg.qr(self.rng.standard_normal((self.state.dim, min(self.state.dim, count))))[0].T
             radius = _START_RADIUS * self.rng.uniform(0.7, 1.3)
             points += [side * radius * axis for axis in frame for side in (1, -1)]
-        return points[:count]
+        return list(self._drawn("starts", np.array(points[:count]))) if count else []
 
     def search(self, jobs: list[tuple[Survey, np.ndarray]], rules: Rules) -> None:
         def on_curve(u: np.ndarray) -> None:
@@ -115,7 +118,7 @@ class _Surveyor:
         for survey, end in [(s, d) for s in surveys for d in s.found]:
             u, g, jacobian = end.path[-1]
             offset = tangent(self.sideways, jacobian[end.multipliers > 0]) / 2
-            if not np.allclose(self._margins(survey, [u + offset]), g + jacobian @ offset, 0, 1e-4 * norm(jacobian)):
+            if (abs(self._margins(survey, [u + offset]) - g - jacobian @ offset) > 1e-4 * norm(jacobian)).any():
                 end.is_linear = False
                 self.search([(survey, u)], rules)
                 if norm(survey.descents[-1].u) < norm(u) - 1e-3:
@@ -147,6 +150,7 @@ class _Surveyor:
         offset = tangent(self.sideways, jacobian[binding]) * np.sqrt(max(len(u) - binding.sum(), 0))
         beyond, *beside = self._margins(survey, [u * (1 + 1 / (1 + u @ u)), u + offset, u - offset])
         survey.is_thin = bool((beyond > 0).any() and norm(u) > 0.1)
+        beside = [g for g in beside if not np.isnan(g).any()]
         survey.shifts = [float(leading.multipliers @ g / norm(jacobian.T @ leading.multipliers)) for g in beside]
 
     def run(self, surveys: list[Survey], first: np.ndarray, starts: int) -> None:
@@ -154,6 +158,8 @@ class _Surveyor:
         sought = [survey for survey in surveys if len(survey.columns) == 1 or survey.sign > 0]
         points = [first, *self.spread(starts - 1)]
         self.search([(survey, point) for survey in sought for point in points], self.rules)
+        if not all(any(descent.path for descent in survey.descents) for survey in sought):
+            raise self.slopes.undefined()
         own = replace(self.rules, algorithm="sqp")  # for the searches that nobody asked for
         if self.rules.algorithm == "hlrf":
             self.leave_saddles(sought, own)

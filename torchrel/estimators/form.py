@@ -5,13 +5,12 @@ from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
-from numpy.linalg import norm
 from scipy.special import log_ndtr, logsumexp, ndtr, ndtri
 
 from torchrel.arguments import Count, Device, Natural, Positive, checked
 from torchrel.estimators import half_spaces
-from torchrel.estimators.derivatives import Derivatives, Gradient
-from torchrel.estimators.descent import Algorithm, Descent, Exit, Rules
+from torchrel.estimators.derivatives import Derivatives, Gradient, norm
+from torchrel.estimators.descent import TINY, Algorithm, Descent, Exit, Rules
 from torchrel.estimators.design_points import Start, Survey, survey_all
 from torchrel.estimators.limit_state import NO_FAILURE, LimitState, series_status
 from torchrel.problem import Problem
@@ -24,6 +23,7 @@ _STOPS = {
     "flat": "the margin stopped changing short of the threshold. Give a start near failure, or use subset",
     "stalled": "the search stalled, as at a kink or on a rounded output. Return the parts of a min or max as "
     "separate outputs, raise step, or use importance",
+    "undefined": "the model gives no number on either side of an iterate. Bound the inputs, or use importance",
     "max_iterations": "the search reached max_iterations. Raise it, or use algorithm 'sqp'",
     "budget": "the budget ran out. Raise it",
 }
@@ -107,7 +107,7 @@ def _design_point(state: LimitState, descent: Descent) -> DesignPoint:
 def first_order_index(descent: Descent, step: int = -1) -> float:
     """-Φ⁻¹(Pf) with the margins linearised at an iterate."""
     u, g, jacobian = descent.path[step]
-    lengths = np.maximum(norm(jacobian, axis=1), 1e-300)
+    lengths = np.maximum(norm(jacobian, axis=1), TINY)
     betas = np.clip(g - jacobian @ u, -40 * lengths, 40 * lengths) / lengths
     if len(betas) == 1:
         return float(descent.sign * betas[0])
@@ -139,7 +139,7 @@ def _doubts(survey: Survey, points: Sequence[DesignPoint], pf: float, pf_union: 
             f"{pf_union:.3e}, and there may be more. Use importance."
         )
     if survey.shifts:
-        change = logsumexp(log_ndtr(-beta - np.array(survey.shifts)), b=0.5) - log_ndtr(-beta)
+        change = logsumexp(log_ndtr(-beta - np.array(survey.shifts)), b=1 / len(survey.shifts)) - log_ndtr(-beta)
         if abs(change) > np.log(1.3):
             doubts.append(
                 f"{CURVED}: runs beside the design point are far from its tangent plane, so Pf may be off by a "

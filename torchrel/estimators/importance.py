@@ -81,7 +81,7 @@ def _gaussian_batches(state: LimitState, density: Gaussians | None) -> sampling.
         u = density.draw(drawn, state.generator) if density else streams.normal((drawn, state.dim), state.generator)
         # The points come sorted by component. Shuffled, any first few of them are a fair sample.
         shuffle = streams.generator((state.generator.initial_seed(), state.count), state.device)
-        u = u[streams.permutation(drawn, shuffle)[:n]]
+        u = state.drawn("sample", u[streams.permutation(drawn, shuffle)])[:n]
         return state.failed(state(u)), (-density.log_ratio(u)).exp() if density else None
 
     return batch
@@ -109,7 +109,8 @@ def _given_batches(state: LimitState, laws: Sequence[Inputs]) -> tuple[sampling.
         counts = picks.bincount(minlength=len(laws)).tolist()
         x = torch.cat(
             [law.sample(count, seed=state.generator) for law, count in zip(laws, counts, strict=True) if count]
-        )[picks.argsort(stable=True).argsort()[:n]]
+        )
+        x = state.drawn("sample", x[picks.argsort(stable=True).argsort()])[:n]
         mixed = torch.stack([law.log_prob(x) for law in laws]).logsumexp(0) - math.log(len(laws))
         weights = (inputs.log_prob(x) - mixed).exp().nan_to_num(0)
         possible = weights > 0  # the model need not be defined elsewhere
@@ -129,7 +130,9 @@ def _found_density(
     if kind != "cross_entropy":
         try:
             found = form if isinstance(form, Result) else _search(state, form or {})
-            start = _around(state, found)
+            # Inputs that give no number may count as failures, and then they are no design point's doing.
+            has_gaps = state.runner.set_aside and state.runner.rules.on_error in ("failure", "bounds")
+            start = None if has_gaps and kind == "auto" and form is None else _around(state, found)
         except NotSmooth:
             if kind == "design_points" or form is not None:
                 raise

@@ -68,18 +68,27 @@ class LimitState:
         if not self.dim:
             raise InputError("every input is constant, so there is no space to search; use mcs")
 
-    def __call__(self, u: Tensor) -> Tensor:
-        """Margins (n, k) at points (n, dim). They carry a graph only if ``u`` does."""
-        return self.at(self.inputs.from_normal(u), u)
+    def drawn(self, what: str, values: Tensor) -> Tensor:
+        """A random choice of the method. A study that resumes gets back the one that it made before."""
+        return self.runner.remembered(f"{what} {list(values.shape)}", values)[0]
 
-    def at(self, x: Tensor, u: Tensor | None = None, *, frozen: bool = False) -> Tensor:
+    def __call__(self, u: Tensor, *, may_fail: bool = False) -> Tensor:
+        """Margins (n, k) at points (n, dim). They carry a graph only if ``u`` does.
+
+        Args:
+            may_fail: Whether a run without a number gives NaN, whatever ``on_error`` says.
+        """
+        return self.at(self.inputs.from_normal(u), u, may_fail=may_fail)
+
+    def at(self, x: Tensor, u: Tensor | None = None, *, frozen: bool = False, may_fail: bool = False) -> Tensor:
         """The same at physical points; ``frozen`` runs them all on one trajectory of the simulator's randomness."""
         if self.count + len(x) > self.budget:
             raise BudgetSpent
+        x = self.runner.simulator._as_given(x)
         with keeping(lambda: (runs.x, runs.y) if (runs := self.runs) else None):
-            y = self.runner(x, frozen=frozen)
+            y = self.runner(x, frozen=frozen, may_fail=may_fail)
         margin = torch.addcmul(self._offsets, y, self._signs)
-        if self.runner.invalid:  # only the side counts; a safe one stands last in line for any search
+        if self.runner.invalid and not may_fail:  # only the side counts; a safe one stands last in line for any search
             safest = margin.nan_to_num(0).abs().amax(0).clamp(min=self._safest)
             self._safest = safest.detach()
             margin = margin.where(~margin.isnan(), self._safest if self.runner.rules.on_error == "safe" else _INVALID)

@@ -69,6 +69,7 @@ def mcs(
             else problem.inputs._draw(drawn, state.generator)[:groups]
         )
         x = x.repeat_interleave(replications, 0) if replications > 1 else x
+        x = state.runner.as_recorded(x, replications)
         return state.failed(state.at(x, frozen=bool(trajectories))), None
 
     def described(tally: sampling.Tally) -> tuple[MonteCarloDetails, list[str]]:

@@ -3,14 +3,13 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.linalg import norm
 from scipy.linalg import null_space
 from scipy.special import log_ndtr, ndtri, ndtri_exp
 
 from torchrel import gaussian
 from torchrel.arguments import Count, Device, Natural, Positive, checked
 from torchrel.estimators import form
-from torchrel.estimators.derivatives import Derivatives, Gradient
+from torchrel.estimators.derivatives import Derivatives, Gradient, norm
 from torchrel.estimators.descent import Algorithm, Descent
 from torchrel.estimators.design_points import Start, Survey
 from torchrel.estimators.limit_state import BudgetSpent, LimitState
@@ -43,10 +42,12 @@ def _curvatures(slopes: Derivatives, descent: Descent) -> tuple[np.ndarray, np.n
     shares = shares / shares.sum()
     hessian = descent.sign * np.tensordot(shares, slopes.hessians(u)[descent.columns], 1)
     binding = jacobian[shares > 0]
-    basis = null_space(binding / norm(binding, axis=1, keepdims=True))
+    basis = null_space(binding / norm(binding, axis=1)[:, None])
     slope = shares @ jacobian
-    curvatures = np.linalg.eigvalsh(basis.T @ hessian @ basis) / norm(slope)
-    is_level = norm(hessian @ slope) > 50 * (slope @ slope)  # as at a double root, where the ratio means nothing
+    if np.isnan(relative := hessian / norm(slope)).any():  # the model's domain ends beside the design point
+        return np.full(max(basis.shape[1], 1), np.nan), hessian
+    curvatures = np.linalg.eigvalsh(basis.T @ relative @ basis)
+    is_level = norm(relative @ slope) > 50 * norm(slope)  # as at a double root, where the ratio means nothing
     return curvatures * (np.nan if is_level else 1), hessian
 
 
@@ -75,7 +76,7 @@ def _refined(slopes: Derivatives, survey: Survey, first: Result) -> tuple[Result
         indices = np.array([_indices(descent, shape[0]) for descent, shape in zip(found, shapes, strict=True)])
         if np.isnan(indices[:, 0]).any():
             faults.append(
-                "Too curved: the surface bends far towards the origin, or the margin levels off on it, so "
+                "Too curved: the surface bends far towards the origin, or the margin levels off or ends there, so "
                 "Hohenbichler's formula has no value and FORM's Pf stands in. Use importance or subset."
             )
         indices[:, 0] = np.where(np.isnan(indices[:, 0]), plain[:, 0], indices[:, 0])

@@ -126,7 +126,7 @@ class _Descent:
     def _grown(self, inside: Tensor, boundary: tuple[float, float]) -> _Samples:
         """Chains from the samples inside. A state keeps the response that it had, so noise is part of the state."""
         state, moves, seeds = self.state, self.moves, inside.nonzero()[:, 0]
-        seeds = seeds[streams.permutation(len(seeds), state.generator)]
+        seeds = seeds[state.drawn("order of seeds", streams.permutation(len(seeds), state.generator))]
         u, margins, count = self.samples.u[seeds], self.samples.margins[seeds], len(seeds)
         if self.is_noisy:
             self._measure_noise(u[:_RERUNS], margins[:_RERUNS], boundary)
@@ -139,9 +139,15 @@ class _Descent:
                 rows = slice(start := done // count * jumpers % (len(u) - jumpers + 1), start + jumpers)
                 candidates = moves.local(u)
                 candidates[rows] = moves.jumps(u[rows])
+                candidates = state.drawn("candidates", candidates)
                 found = state(candidates)
             else:
-                jumpers, rows, candidates, found = 0, slice(0), moves.local(u), margins.clone()
+                jumpers, rows, candidates, found = (
+                    0,
+                    slice(0),
+                    state.drawn("candidates", moves.local(u)),
+                    margins.clone(),
+                )
                 if (moved := (candidates != u).any(1)).any():
                     found[moved] = state(candidates[moved])
             keep = self._inside(candidates, found, *boundary)[:, None].double()
@@ -278,7 +284,8 @@ def subset(
     if state.runner.rules.on_error == "bounds":
         raise InputError("subset's levels follow one reading of invalid runs; set on_error to 'failure' or 'safe'")
     with state:
-        u, index = streams.normal((n, state.dim), state.generator), torch.arange(n, device=state.device)
+        u = state.drawn("first level", streams.normal((n, state.dim), state.generator))
+        index = torch.arange(n, device=state.device)
         first = _Samples(u, state(u), index, index)
         descents = [
             _Descent(state, first, columns, Moves(proposal, width or 1.0, state.generator), keep_runs)

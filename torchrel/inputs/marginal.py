@@ -12,10 +12,12 @@ from torch import Tensor
 from torchrel import gaussian
 from torchrel.arguments import Real, as_tensor, checked
 from torchrel.errors import InputError
+from torchrel.inputs.far_tail import FarTail
 from torchrel.streams import Numbers
 
 Bounds = tuple[float | None, float | None] | None
 _CPU = torch.device("cpu")
+_FAR = 1e-200  # a tail so small that parts of it, down to 20 standard deviations, would underflow
 
 
 class Marginal(ABC):
@@ -105,7 +107,12 @@ class Continuous(Marginal):
             raise InputError(f"bounds must be [lower, upper] with lower < upper, got {list(bounds or ())}")
         super().__init__(parameters, (max(lower, support[0]), min(upper, support[1])))
         self._truncated = self.support != support
-        if self._truncated and not (self.support[0] < self.support[1] and self._mass > 0):
+        self._far_tail = None
+        if self._truncated and self.support[0] < self.support[1]:
+            (_, below_top), (above_bottom, _) = self._edges
+            if min(below_top, above_bottom) < _FAR:
+                self._far_tail = FarTail(self._log_density, *self.support[:: -1 if below_top < _FAR else 1])
+        if self._truncated and not (self.support[0] < self.support[1] and math.isfinite(self._log_mass)):
             raise InputError(f"bounds {[lower, upper]} hold none of the {self.dist} law; widen them")
 
     @abstractmethod
@@ -130,7 +137,15 @@ class Continuous(Marginal):
         (p_low, p_high), (q_low, q_high) = self._edges
         return p_high - p_low if p_low < 0.5 else q_low - q_high
 
+    @cached_property
+    def _log_mass(self) -> float:
+        if self._far_tail:
+            return self._far_tail.log_mass
+        return math.log(self._mass) if self._mass > 0 else -math.inf
+
     def _kept_tails(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        if self._far_tail:
+            return self._far_tail.tails(x.clamp(*self.support))
         p, q = self._tails(x.clamp(*self.support))
         (p_low, p_high), (q_low, q_high) = self._edges
         below = p - p_low if p_low < 0.5 else q_low - q
@@ -138,6 +153,8 @@ class Continuous(Marginal):
         return (below / self._mass).clamp(0, 1), (above / self._mass).clamp(0, 1)
 
     def _kept_quantile(self, p: Tensor, q: Tensor) -> Tensor:
+        if self._far_tail:
+            return self._far_tail.quantile(p, q)
         if self._truncated:
             p, q = self._edges[0][0] + p * self._mass, self._edges[1][1] + q * self._mass
         return self._quantile(p, q).clamp(*self.support)
@@ -150,7 +167,7 @@ class Continuous(Marginal):
         x = as_tensor(x, "x")
         inside = x.clamp(*self.support)
         outside = (x < self.support[0]) | (x > self.support[1]) | x.isinf()
-        return torch.where(outside, -math.inf, self._log_density(inside) - math.log(self._mass))
+        return torch.where(outside, -math.inf, self._log_density(inside) - self._log_mass)
 
     def from_normal(self, u: Tensor) -> Tensor:
         return _FromNormal.apply(as_tensor(u, "u"), self)

@@ -7,11 +7,16 @@ import uuid
 from concurrent.futures import Executor
 from pathlib import Path, PurePath
 
+import torch
+from torch import Tensor
+
 from torchrel.arguments import Count, Natural, Positive, checked
 from torchrel.errors import InputError
 from torchrel.inputs.joint import Inputs
-from torchrel.inputs.marginal import Constant
-from torchrel.simulators.function import OnError, Simulator
+from torchrel.inputs.marginal import Constant, Marginal
+from torchrel.simulators import placeholders
+from torchrel.simulators.function import OnError, Rounding, Simulator
+from torchrel.simulators.placeholders import Placeholder
 from torchrel.simulators.program import Program
 from torchrel.simulators.tasks import Task
 
@@ -29,11 +34,33 @@ def _inside(name: str, what: str) -> str:
     return name
 
 
+def _rounding(name: str, marginal: Marginal, places: list[Placeholder]) -> Rounding:
+    """How coarsely an input reaches the program. One that would not arrive at all is refused."""
+    if not places:
+        if isinstance(marginal, Constant):
+            return Rounding()
+        raise InputError(
+            f"input {name!r} never reaches the program; put {{{name}}} in an argument or template, or give it one of "
+            f"Python's number formats, as in {{{name}:.6e}}"
+        )
+    typical = marginal.from_normal(torch.linspace(-2, 2, 101, dtype=torch.float64, device="cpu")).tolist()
+    error, place = max((abs(float(place.fitted(value)) - value), place) for place in places for value in typical)
+    spread = (typical[-1] - typical[0]) / 4 or abs(typical[0]) / 100  # a constant must arrive to within 1%
+    if error > spread:
+        raise InputError(
+            f"{place} writes {typical[50]:.6g} as {place.text(typical[50]).strip()}, too coarsely for input {name!r}; "
+            f"ask for more digits, as in {{{name}:.6e}}"
+        )
+    return Rounding(2 * error / spread, str(place)) if error and typical[0] < typical[-1] else Rounding()
+
+
 class Command(Simulator):
     """A program that is run once for each point, without a shell, in a folder of its own.
 
-    ``{name}`` in an argument or a template becomes that input's value at full precision, and ``{seed}`` the run's
-    seed, a positive 31-bit integer. Other braces stay as they are.
+    ``{name}`` in an argument or a template becomes that input's value, and ``{seed}`` the run's seed, a positive
+    31-bit integer. Other braces stay as they are. A placeholder may have a format, as in ``{rho:.6e}``. Without one,
+    an argument gets full precision, and a template as many digits as fit in 20 characters. Studies record and learn
+    from the values as they were written.
 
     Args:
         argv: The program and its arguments. One that names an existing file is made absolute.
@@ -80,17 +107,27 @@ class Command(Simulator):
         except re.error as error:
             raise InputError(f"pattern is no regular expression ({error}); repair it") from None
         words = anchored(list(map(str, argv)), Path.cwd(), [*sources, _inside(output or "stdout.txt", "output")])
-        text = b"\n".join([*map(str.encode, words), *(content for _, content in contents)])
         if not words or "seed" in inputs.names:
             raise InputError("give the program to run, and call no input 'seed', which stands for the run's seed")
-        for name in inputs:
-            if b"{%s}" % name.encode() not in text and not isinstance(inputs[name], Constant):
-                raise InputError(f"input {name!r} never reaches the program; put {{{name}}} in an argument or template")
+        self._places: dict[str, list[Placeholder]] = {name: [] for name in (*inputs, "seed")}
+        for text, in_template in [*((word.encode(), False) for word in words), *((c, True) for _, c in contents)]:
+            for place in dict.fromkeys(placeholders.find(text, list(self._places), in_template)):
+                self._places[place.name].append(place)
+        seeds = self._places.pop("seed")
+        if any(not place.format.endswith("d") for place in seeds if place.format):
+            raise InputError("the seed is a whole number; write {seed}, or give it a format such as {seed:10d}")
+        roundings = [_rounding(name, inputs[name], places) for name, places in self._places.items()]
         home, keep = folder and folder.absolute(), bool(folder) if keep is None else keep
         program = Program(tuple(words), inputs.names, contents, output, pattern, timeout, home, keep, uuid.uuid4().hex)
         super().__init__(program, takes="point", retries=retries, on_error=on_error, executor=executor, journal=journal)
-        self.is_seeded, self._program = b"{seed}" in text, program
+        self.is_seeded, self._program = bool(seeds), program
+        self._rounding = max(roundings)
         self._digest = hashlib.sha256(repr(contents).encode()).hexdigest() if contents else None
+
+    def _as_given(self, x: Tensor) -> Tensor:
+        places = self._places.values()
+        rows = [list(map(placeholders.rounded, point, places)) for point in x.tolist()]
+        return x.new_tensor(rows).reshape(x.shape)
 
     def _task(self) -> Task:
         return self._program

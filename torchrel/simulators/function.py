@@ -4,18 +4,21 @@ import copy
 import inspect
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from torchrel import streams
 from torchrel.arguments import Count, Natural, as_tensor, checked
 from torchrel.errors import InputError, SimulatorError, TorchrelError
+from torchrel.simulators.cluster import Scheduler
+from torchrel.simulators.importing import Origin
 from torchrel.simulators.tasks import PointTask, Task
 
 OnError = Literal["stop", "failure", "safe", "bounds"]
@@ -26,22 +29,42 @@ def describe(names: Sequence[str], point: Sequence[float]) -> str:
     return ", ".join(f"{name}={value!r}" for name, value in zip(names, point, strict=True))
 
 
+class Rounding(NamedTuple):
+    """The coarsest step in which an input reaches the model, in its standard deviations, and the format to blame."""
+
+    step: float = 0.0
+    placeholder: str = ""
+
+
 @dataclass(frozen=True)
 class Execution:
     """How a study makes its runs.
 
     Attributes:
-        executor: Also the address of a Dask scheduler.
-        may_diverge: Whether the journal is that of a smaller study, whose later points this one need not share.
+        owns_journal: Whether the journal is known to be this study's, as in a run folder. Its runs then stand, whatever
+            the seed would draw now.
         origin: The name and folder from which a worker can import the function.
     """
 
     retries: int = 0
     on_error: OnError = "stop"
-    executor: Executor | int | str | None = None
+    executor: Executor | int | Scheduler | None = None
     journal: Path | None = None
-    may_diverge: bool = False
-    origin: tuple[str, Path] | None = None
+    owns_journal: bool = False
+    origin: Origin | None = None
+
+
+class DrawsOnDevice(TorchFunctionMode):
+    """Makes ``torch.randn(n, generator=generator)`` and its kin draw where the generator is; torch would refuse."""
+
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        is_factory = function in (torch.rand, torch.randn, torch.randint, torch.randperm) or (
+            function is torch.normal and not any(isinstance(value, Tensor) for value in (*args, *kwargs.values()))
+        )
+        if is_factory and kwargs.get("generator") is not None and kwargs.get("device") is None:
+            kwargs = kwargs | {"device": kwargs["generator"].device}
+        return function(*args, **kwargs)
 
 
 class Simulator:
@@ -58,6 +81,8 @@ class Simulator:
         executor: Any ``concurrent.futures.Executor``, or a number of local workers.
         journal: A file to which each run is appended. The same study with the same seed reuses them.
     """
+
+    _rounding = Rounding()
 
     @checked
     def __init__(
@@ -93,13 +118,20 @@ class Simulator:
     def _task(self) -> Task:
         return PointTask(self.function, self.is_seeded, self._execution.origin)
 
+    def _as_given(self, x: Tensor) -> Tensor:
+        """The points (n, d) as the model receives them."""
+        return x
+
     def _batch(self, x: Any, generator: Any, device: torch.device) -> Tensor:
         try:
-            y = self.function(x, generator=generator) if self.is_seeded else self.function(x)
+            with DrawsOnDevice() if self.takes == "tensor" and self.is_seeded and not x.is_cpu else nullcontext():
+                y = self.function(x, generator=generator) if self.is_seeded else self.function(x)
         except TorchrelError:
             raise
         except Exception as error:
             hint = "; if it is not written for batches of tensors, set takes to 'array' or 'point'"
+            if device.type != "cpu" and "device" in str(error):
+                hint = f"; its points are on {device}, so make its own tensors with device=x.device"
             raise SimulatorError(
                 f"the simulator raised {type(error).__name__}: {error}{hint * (self.takes == 'tensor')}"
             ) from error
@@ -117,8 +149,8 @@ class Simulator:
         if self.takes == "array":
             return self._batch(np.array(x.detach().cpu().numpy(), order="C"), rng, x.device)
         task, rows = self._task(), []
-        for run, point in enumerate(x.tolist()):
-            y, error = task(point, int(rng.integers(1, 2**31)), run)
+        for run, point in enumerate(self._as_given(x).tolist()):
+            y, error, _ = task(point, int(rng.integers(1, 2**31)), run)
             if not y:
                 raise SimulatorError(f"the run at {point} {error}")
             rows.append(y[0] if len(y) == 1 else y)

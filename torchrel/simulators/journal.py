@@ -2,14 +2,13 @@
 
 import json
 import math
-import os
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import NamedTuple
 
 from torchrel.errors import InputError, located
-from torchrel.files import exclusive, require_format, write_atomically
+from torchrel.files import exclusive, require_format, write_atomically, write_from
 from torchrel.simulators.tasks import Outcome
 
 FORMAT = 1
@@ -27,7 +26,8 @@ class Record(NamedTuple):
     def line(self) -> str:
         """Strict JSON has no NaN or infinity, so those are written as text."""
         y = [value if math.isfinite(value) else str(value) for value in self.outcome.y]
-        fields = {"run": self.run, "x": self.x, "y": y, "seed": self.seed, "error": self.outcome.error}
+        fields = {"run": self.run, "x": self.x, "y": y, "seed": self.seed}
+        fields |= {"error": self.outcome.error, "said": self.outcome.said}
         return json.dumps({key: value for key, value in fields.items() if value is not None}) + "\n"
 
 
@@ -46,12 +46,12 @@ def write_journal(path: Path, names: Sequence[str], records: Iterable[Record]) -
 def _parsed(line: bytes, position: int) -> Record:
     fields = json.loads(line)
     outcome = Outcome.of(tuple(map(float, fields["y"])))
-    outcome = outcome._replace(error=fields.get("error", outcome.error))
+    outcome = outcome._replace(error=fields.get("error", outcome.error), said=fields.get("said"))
     return Record(int(fields.get("run", position)), list(map(float, fields["x"])), outcome, fields.get("seed"))
 
 
-def read_journal(path: Path) -> tuple[list[str], dict[int, Record], int]:
-    """The inputs' names, the last attempt at each run, and the length of the file without any torn last record."""
+def _attempts(path: Path) -> tuple[list[str], list[Record], int]:
+    """The inputs' names, every record, and the length of the file without any torn last one."""
     with located(str(path)):
         try:
             data = path.read_bytes()
@@ -65,22 +65,40 @@ def read_journal(path: Path) -> tuple[list[str], dict[int, Record], int]:
         except (ValueError, KeyError, TypeError):
             raise InputError("this is not a torchrel journal; choose another file") from None
         require_format(found, FORMAT)
-        records: dict[int, Record] = {}
+        records = []
         for position, line in enumerate(lines):
             try:
-                record = _parsed(line, position)
+                records.append(_parsed(line, position))
             except (ValueError, KeyError, TypeError, AttributeError):
                 if line.strip():
                     raise InputError(f"line {position + 2} is damaged; delete it, and its run is made again") from None
-                continue
-            before = records.get(record.run)
-            is_retry = before is not None and before.x == record.x
-            records[record.run] = record._replace(attempts=before.attempts + 1) if before and is_retry else record
     return names, records, whole
 
 
+def read_journal(path: Path) -> tuple[list[str], dict[int, Record], int]:
+    """The inputs' names, the last attempt at each run, and the length of the file without any torn last record."""
+    names, attempts, length = _attempts(path)
+    records: dict[int, Record] = {}
+    for record in attempts:
+        before = records.get(record.run)
+        is_retry = before is not None and before.x == record.x
+        records[record.run] = record._replace(attempts=before.attempts + 1) if before and is_retry else record
+    return names, records, length
+
+
+def paid_runs(path: Path) -> tuple[list[str], list[Record]]:
+    """The inputs' names and every run, even one whose number a resumed study gave to another point."""
+    names, attempts, _ = _attempts(path)
+    last = {(record.run, *record.x): record for record in attempts}
+    return names, sorted(last.values(), key=lambda record: record.run)
+
+
 class Journal:
-    """A journal that this process alone may append to, until ``stack`` closes."""
+    """A journal that this process alone may append to, until ``stack`` closes.
+
+    Attributes:
+        records: Those that the study has not come to yet, by run.
+    """
 
     def __init__(self, path: Path, names: Sequence[str], stack: ExitStack) -> None:
         stack.enter_context(exclusive(path.with_name(f".{path.name}.lock"), str(path)))
@@ -93,16 +111,4 @@ class Journal:
 
     def append(self, records: Iterable[Record]) -> None:
         """The records are on the disk when this returns. They go over any torn one."""
-        data = "".join(map(Record.line, records)).encode()
-        try:
-            with self.path.open("r+b") as file:
-                file.truncate(self._length)
-                file.seek(self._length)
-                file.write(data)
-                file.flush()
-                os.fsync(file.fileno())
-        except OSError as error:
-            raise InputError(
-                f"cannot write {self.path} ({error.strerror}); make room, and run again to go on"
-            ) from None
-        self._length += len(data)
+        self._length = write_from(self.path, self._length, "".join(map(Record.line, records)))

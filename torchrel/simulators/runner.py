@@ -4,21 +4,32 @@ import hashlib
 import math
 from collections.abc import Sequence
 from contextlib import ExitStack
+from itertools import cycle
 from typing import Any, Self
 
+import torch
 from torch import Tensor
 
 from torchrel import progress, streams
 from torchrel.errors import InputError, SimulatorError
-from torchrel.simulators import workers
+from torchrel.simulators import outside, workers
+from torchrel.simulators.draws import DRAWS_FILE, Draws
 from torchrel.simulators.function import Simulator, describe, shaped
 from torchrel.simulators.journal import Journal, Record
+from torchrel.simulators.responses import Wordings
 from torchrel.simulators.tasks import Outcome
+
+_COARSE = 0.05  # standard deviations: a threshold moved by half of that changes a Pf of 1e-4 by a tenth
 
 
 def _run_seed(seed: int, run: int) -> int:
     """Positive and of 31 bits, which Fortran and C programs take."""
     return int.from_bytes(hashlib.blake2b(b"%d %d" % (seed, run), digest_size=8).digest()) % (2**31 - 1) + 1
+
+
+def _is_same(first: Sequence[float], second: Sequence[float]) -> bool:
+    """Apart from the rounding of another device."""
+    return all(math.isclose(a, b, rel_tol=1e-9) for a, b in zip(first, second, strict=True))
 
 
 class Runner(ExitStack):
@@ -27,22 +38,28 @@ class Runner(ExitStack):
 
     Attributes:
         count: The runs so far, replayed ones included.
-        invalid: How many of them gave no number.
+        invalid: How many of them gave no number, and count as ``on_error`` says.
+        set_aside: Those that gave no number, but that the method could do without.
         outputs: The number of outputs, once it is known.
+        has_diverged: Whether the journal has held other points than the method chose.
     """
 
     def __init__(self, simulator: Simulator, names: Sequence[str], seed: int, outputs: int | None = None) -> None:
         super().__init__()
         self.simulator, self.names, self.outputs, self._seed = simulator, names, outputs, seed
-        self.count = self.invalid = 0
-        self.rules, self.first_error = simulator._execution, ""
+        self.count = self.invalid = self._passed_over = 0
+        self.rules, self.first_error, self.has_diverged = simulator._execution, "", False
+        self.set_aside: list[str] = []
+        self._wordings = Wordings()
         self._journal: Journal | None = None
+        self._draws: Draws | None = None
         self._executor: Any = None
 
     def __enter__(self) -> Self:
         with ExitStack() as stack:
             if self.rules.journal:
                 self._journal = Journal(self.rules.journal, self.names, stack)
+                self._draws = Draws(self.rules.journal.with_name(DRAWS_FILE)) if self.rules.owns_journal else None
             threads = hasattr(self.simulator.function, "interrupt")
             self._executor = stack.enter_context(workers.started(self.rules.executor, threads=threads))
             self.push(stack.pop_all())
@@ -52,103 +69,181 @@ class Runner(ExitStack):
     def is_differentiable(self) -> bool:
         return self.simulator.takes == "tensor" and not self.rules.journal
 
-    def as_recorded(self, x: Tensor) -> Tensor:
-        """The next points, or those that the journal holds in their place: for a method that can use any point."""
-        records = self._journal.records if self._journal else {}
-        rows = [records[run].x if run in records else row for run, row in enumerate(x.tolist(), self.count)]
-        return x.new_tensor(rows) if records else x
+    @property
+    def _recorded(self) -> dict[int, Record]:
+        return self._journal.records if self._journal else {}
 
-    def __call__(self, x: Tensor, *, frozen: bool = False) -> Tensor:
+    def as_recorded(self, x: Tensor, replications: int = 1) -> Tensor:
+        """The next points of a random design, with those that the study's own journal holds in their place.
+
+        Args:
+            replications: The points come in groups of so many equal ones, which stay equal.
+        """
+        x = self.simulator._as_given(x)
+        if not (self._recorded and self.rules.owns_journal):
+            return x
+        points = x.tolist()
+        for start in range(0, len(points), replications):
+            runs = range(self.count + start, self.count + start + replications)
+            if record := next(filter(None, map(self._recorded.get, runs)), None):
+                self.has_diverged |= not _is_same(record.x, points[start])
+                points[start : start + replications] = [record.x] * replications
+        return x.new_tensor(points)
+
+    def as_learned(self, x: Tensor, most: int) -> Tensor:
+        """The next points of a method that can learn from any. If the journal holds others, all that it holds.
+
+        Args:
+            most: The runs that the budget has left.
+        """
+        x, recorded = self.simulator._as_given(x[:most]), self._recorded
+        if not recorded or not len(x):
+            return x
+        chosen = dict(enumerate(x.tolist(), self.count))
+        displaced = [point for run, point in chosen.items() if run in recorded and not _is_same(recorded[run].x, point)]
+        self.has_diverged |= bool(displaced)
+        end = min(max(self.count + len(x), max(recorded) + 1 if displaced else 0), self.count + most)
+        spare = cycle(displaced)  # for the runs that were in flight when the study stopped
+        runs = range(self.count, end)
+        return x.new_tensor([recorded[run].x if run in recorded else chosen.get(run) or next(spare) for run in runs])
+
+    def remembered(self, what: str, *drawn: Tensor) -> tuple[Tensor, ...]:
+        """A method's random choice, or the one that it made at this point before its study was stopped.
+
+        Args:
+            what: Names the choice, with any size that it must have.
+        """
+        if self._draws is None:
+            return drawn
+        reading = f", invalid ones as {self.rules.on_error}" * bool(self.invalid)
+        stored = self._draws.replayed(f"{what} after {self.count} runs{reading}", [part.tolist() for part in drawn])
+        return tuple(part.new_tensor(values) for part, values in zip(drawn, stored, strict=True))
+
+    def __call__(self, x: Tensor, *, frozen: bool = False, may_fail: bool = False) -> Tensor:
         """The outputs (n, k). Unless errors stop the study, a run without a number gives a row of NaN.
 
         Args:
             frozen: Whether all points share one trajectory of the simulator's randomness.
+            may_fail: Whether the method can do without any of these runs, so that ``on_error`` does not apply.
         """
         if frozen and not self.simulator.is_seeded:
             raise InputError("trajectories need a simulator that draws from its generator or its seed; make it do so")
         first, self.count = self.count, self.count + len(x)
         if self.simulator.takes != "point" and not self._journal:
-            y = self._vectorised(x, first, frozen)
+            y = self._vectorised(x, first, frozen, may_fail)
             if math.isfinite(y.detach().sum()) or y.isfinite().all():  # the sum is the faster test
                 return y
             bad = (~y.isfinite().all(1)).nonzero()[:, 0].tolist()
             record = Record(first + bad[0], x[bad[0]].tolist(), Outcome.of(tuple(y[bad[0]].tolist())))
-            self._note(record, len(bad), x, y)
+            self._note(record, len(bad), x, y, may_fail)
             return y.where(y.isfinite().all(1, keepdim=True), math.nan)
 
-        points, done = x.tolist(), dict[int, Record]()
+        x, done = self.simulator._as_given(x), dict[int, Record]()
         try:
-            self._replay(points, first, done)
-            if self.simulator.takes == "point":
-                self._one_by_one(points, first, frozen, done)
-            elif len(done) < len(x):
-                rows = enumerate(self._vectorised(x, first, frozen).tolist(), first)
-                self._keep([Record(k, points[k - first], Outcome.of(tuple(y))) for k, y in rows if k not in done], done)
+            self._complete(x, first, frozen, may_fail, done)
         except BaseException as error:
             runs = sorted(done)
             vars(error).setdefault("runs", (x[[run - first for run in runs]], self._table(x, runs, done)))
             raise
         y = self._table(x, sorted(done), done)
         if lost := [done[run] for run in sorted(done) if done[run].outcome.error]:
-            self._note(lost[0], len(lost), x, y)
+            self._note(lost[0], len(lost), x, y, may_fail)
         return y
+
+    def _complete(self, x: Tensor, first: int, frozen: bool, may_fail: bool, done: dict[int, Record]) -> None:
+        """Fill ``done`` with a record of each run: from the journal where it has one, and otherwise by making it."""
+        points, stops = dict(enumerate(x.tolist(), first)), self.rules.on_error == "stop" and not may_fail
+        earlier = self._replayed(points)
+        done |= {run: record for run, record in earlier.items() if self._is_settled(record, stops)}
+        missing = [run for run in points if run not in done]
+        if missing and self._draws:
+            self._draws.forget_later_ones()
+        if self.simulator.takes == "point":
+            seeds = self._seeds(missing, earlier, first if frozen else None)
+            self._one_by_one({run: (points[run], seeds[run], run) for run in missing}, stops, done)
+        elif missing:
+            # A batch shares one stream of noise, so only all of it gives the numbers of an unbroken study.
+            runs = list(points) if frozen or (self.simulator.is_seeded and not self.has_diverged) else missing
+            y = self._vectorised(x[[run - first for run in runs]], runs[0], frozen, may_fail).tolist()
+            made = (Record(run, points[run], Outcome.of(tuple(row))) for run, row in zip(runs, y, strict=True))
+            self._keep([record for record in made if record.run not in done], done)
+        # A line that is no response may have come before any that is one.
+        judged = (record._replace(outcome=self._wordings.judged(record.outcome)) for record in done.values())
+        if odd := [record for record in judged if record.outcome.error != done[record.run].outcome.error]:
+            self._keep(odd, done)
+        for record in done.values():
+            self._wordings.accept(record.outcome)
 
     def _table(self, x: Tensor, runs: list[int], done: dict[int, Record]) -> Tensor:
         blank = (math.nan,) * (self.outputs or 1)
         rows = [blank if done[run].outcome.error else done[run].outcome.y for run in runs]
         return x.new_tensor(rows).reshape(len(runs), len(blank))
 
-    def _vectorised(self, x: Tensor, first: int, frozen: bool) -> Tensor:
+    def _vectorised(self, x: Tensor, first: int, frozen: bool, may_fail: bool) -> Tensor:
         generator = streams.generator((self._seed, first), x.device)
-        y = self.simulator.trajectory(x, generator) if frozen else self.simulator(x, generator)
+        try:
+            y = self.simulator.trajectory(x, generator) if frozen else self.simulator(x, generator)
+        except SimulatorError as error:
+            if not (may_fail and isinstance(error.__cause__, ValueError | ArithmeticError | AssertionError)):
+                raise
+            if len(x) == 1:  # the model refuses this point, as math.sqrt does a negative number
+                return (math.nan * x[:, :1]).expand(1, self.outputs or 1)
+            return torch.cat([self._vectorised(point, first, frozen, may_fail) for point in x.split(1)])
         y = shaped(y if x.requires_grad else y.detach(), x, self.outputs)
         self.outputs = y.shape[1]
         return y
 
-    def _replay(self, points: list[list[float]], first: int, done: dict[int, Record]) -> None:
-        """Take from the journal every run that is settled: a good one, or an error that the rules accept."""
-        for run, point in enumerate(points if self._journal else (), first):
-            assert self._journal is not None
-            if (record := self._journal.records.pop(run, None)) is None:
+    def _replayed(self, points: dict[int, list[float]]) -> dict[int, Record]:
+        """The journal's records of these runs."""
+        found = {}
+        for run, point in points.items() if self._recorded else ():
+            if (record := self._recorded.pop(run, None)) is None:
                 continue
-            if not all(math.isclose(a, b, rel_tol=1e-9) for a, b in zip(record.x, point, strict=True)):
-                if record.outcome.error or self.rules.may_diverge:
-                    continue
+            if _is_same(record.x, point):
+                found[run] = record._replace(outcome=self._checked(run, record.outcome))
+            elif self.rules.owns_journal or record.outcome.error:
+                self._passed_over += not record.outcome.error
+            else:
                 raise InputError(
-                    f"{self._journal.path} holds other points than this study's, from run {run} on; use the same "
+                    f"{self.rules.journal} holds other points than this study's, from run {run} on; use the same "
                     "seed and settings as before, or another journal"
                 )
-            record = record._replace(outcome=self._counted(record.outcome))
-            if not record.outcome.error or (self.rules.on_error != "stop" and record.attempts > self.rules.retries):
-                done[run] = record
+        return found
 
-    def _counted(self, outcome: Outcome) -> Outcome:
-        """The outcome, or an error if it has another number of outputs than it should."""
+    def _is_settled(self, record: Record, stops: bool) -> bool:
+        """Whether a recorded run is good, or has an error that the rules accept."""
+        error = record.outcome.error
+        return not error or not (stops or record.attempts <= self.rules.retries or outside.ended_run(error))
+
+    def _seeds(self, runs: list[int], earlier: dict[int, Record], trajectory: int | None) -> dict[int, int]:
+        """A run that is made again keeps its seed, and so does a ``trajectory``, which its first run names."""
+        recorded = {run: record.seed for run, record in earlier.items() if record.seed}
+        if trajectory is not None:
+            return dict.fromkeys(runs, next(iter(recorded.values()), _run_seed(self._seed, trajectory)))
+        return {run: recorded.get(run) or _run_seed(self._seed, run) for run in runs}
+
+    def _checked(self, run: int, outcome: Outcome) -> Outcome:
+        """The outcome, or an error if it is no response or has another number of outputs than it should."""
+        self._wordings.see(run, outcome)
         if outcome.error is None:
             self.outputs = self.outputs or len(outcome.y)
             if len(outcome.y) != self.outputs:
                 return outcome._replace(error=f"returned {len(outcome.y)} numbers, not {self.outputs}")
-        return outcome
+        return self._wordings.judged(outcome)
 
     def _keep(self, records: list[Record], done: dict[int, Record]) -> None:
         done.update((record.run, record) for record in records)
         if self._journal:
             self._journal.append(records)
 
-    def _one_by_one(self, points: list[list[float]], first: int, frozen: bool, done: dict[int, Record]) -> None:
-        calls = {
-            run: (point, _run_seed(self._seed, first if frozen else run), run)
-            for run, point in enumerate(points, first)
-            if run not in done
-        }
-
+    def _one_by_one(self, calls: dict[int, tuple[list[float], int, int]], stops: bool, done: dict[int, Record]) -> None:
         def receive(run: int, outcome: Outcome) -> bool:
             attempts = done[run].attempts + 1 if run in done else 1
-            record = Record(run, calls[run][0], self._counted(outcome), calls[run][1], attempts)
+            record = Record(run, calls[run][0], self._checked(run, outcome), calls[run][1], attempts)
             self._keep([record], done)
             if record.outcome.error and attempts <= self.rules.retries:
                 return True
-            if record.outcome.error and self.rules.on_error == "stop":
+            if record.outcome.error and stops:
                 raise self._stopped(record)
             advance(1)
             return False
@@ -165,10 +260,34 @@ class Runner(ExitStack):
         choice = "" if self.rules.on_error != "stop" else ", or set on_error to say how such runs count"
         return SimulatorError(f"{self._told(record)}\n{extent}Fix the model or bound the inputs, and {remedy}{choice}.")
 
-    def _note(self, example: Record, count: int, x: Tensor, y: Tensor) -> None:
+    def _note(self, example: Record, count: int, x: Tensor, y: Tensor, may_fail: bool) -> None:
         """Count runs without a number. They stop the study if the rules say so, or if there are no others."""
+        if may_fail:
+            self.set_aside += [self._told(example).splitlines()[0]] * count
+            return
         self.invalid, self.first_error = self.invalid + count, self.first_error or self._told(example)
         if self.rules.on_error == "stop" or self.invalid == self.count:
             error = self._stopped(example, f"{count:,} of {len(x):,} runs gave no number. ")
             error.runs = (x.detach(), y.detach())
             raise error
+
+    def doubts(self) -> tuple[list[str], bool]:
+        """Warnings about how the runs were made, and whether one of them leaves the answer unfit for use."""
+        warnings, is_grave = [], False
+        if odd := self._wordings.odd():
+            warnings, is_grave = [odd[0]], odd[1]
+        if self.set_aside:
+            is_grave |= self.rules.on_error in ("failure", "bounds") and not self.invalid
+            warnings.append(
+                f"Probes set aside: {len(self.set_aside):,} of the search's own trial points gave no number, and Pf "
+                f"does not count such inputs as failures. The first: {self.set_aside[0]}."
+            )
+        if (rounding := self.simulator._rounding).step > _COARSE:
+            warnings.append(
+                f"Coarse format: {rounding.placeholder} rounds its input in steps of {rounding.step:.2g} standard "
+                "deviations, which can move Pf. Ask for more digits, unless that is meant."
+            )
+        if unused := self._passed_over + sum(not record.outcome.error for record in self._recorded.values()):
+            note = f"Unused runs: {unused:,} earlier runs in the journal did not suit this study. They are kept."
+            warnings += [note] * self.rules.owns_journal
+        return warnings, is_grave

@@ -1,27 +1,26 @@
 """One run of a Python function, as a task that can be sent to a worker. Workers need no torch for it."""
 
-import importlib
 import math
-import sys
 import traceback
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import reduce
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchrel.errors import InputError, TorchrelError, unknown
+from torchrel.errors import TorchrelError
+from torchrel.simulators import outside
+from torchrel.simulators.importing import Origin, imported
 
 TAIL = 2000  # characters of error output that are kept
 
 
 class Outcome(NamedTuple):
-    """A run's outputs, or what went wrong with it."""
+    """A run's outputs, or what went wrong with it. ``said`` is the line whose last number was taken as the output."""
 
     y: tuple[float, ...]
     error: str | None = None
+    said: str | None = None
 
     @classmethod
     def of(cls, y: tuple[float, ...]) -> "Outcome":
@@ -30,29 +29,7 @@ class Outcome(NamedTuple):
 
 
 Task = Callable[[list[float], int, int], Outcome]
-"""From a point, a seed and the run's number to its outcome. It raises only if no run could succeed."""
-
-
-def imported(target: Any, folder: Path) -> Any:
-    """What ``module:name`` refers to. The module may also lie in ``folder``, or in the working folder."""
-    module, _, name = str(target).partition(":")
-    if not module or not name:
-        raise InputError(f"expected module:name, as in my_model:simulate, got {target!r}")
-    module, added = module.removesuffix(".py"), [str(folder), str(Path.cwd())]
-    if (found := sys.modules.get(module)) is None:
-        sys.path[:0] = added
-        try:
-            importlib.invalidate_caches()
-            found = importlib.import_module(module)
-        except Exception as error:
-            raise InputError(f"importing {module!r} failed with {type(error).__name__}: {error}") from error
-        finally:
-            for entry in added:
-                sys.path.remove(entry)
-    try:
-        return reduce(getattr, name.split("."), found)
-    except AttributeError:
-        raise unknown(f"name in {module}", name, (n for n in vars(found) if not n.startswith("_"))) from None
+"""From a point, a seed and the run's number to its outcome. It raises only what is no fault of that point."""
 
 
 @dataclass(frozen=True)
@@ -61,7 +38,7 @@ class PointTask:
 
     function: Callable[..., Any]
     is_seeded: bool
-    origin: tuple[str, Path] | None = None
+    origin: Origin | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return (
@@ -78,6 +55,8 @@ class PointTask:
         except TorchrelError:
             raise
         except (Exception, SystemExit) as error:
+            if cause := outside.behind(error):
+                raise outside.Interrupted.by(cause, run) from error
             trace = "".join(traceback.format_tb(error.__traceback__)[1:][-3:]).rstrip()
             return Outcome((), f"raised {type(error).__name__}: {str(error)[-TAIL:]}\n{trace}".rstrip())
         if values.dtype.kind not in "biuf":
@@ -85,6 +64,6 @@ class PointTask:
         return Outcome.of(tuple(values.astype(float).ravel().tolist()))
 
 
-def _reimported(origin: tuple[str, Path], is_seeded: bool) -> PointTask:
+def _reimported(origin: Origin, is_seeded: bool) -> PointTask:
     found = imported(*origin)
     return PointTask(getattr(found, "function", found) if hasattr(found, "takes") else found, is_seeded, origin)

@@ -1,36 +1,35 @@
 """Calls spread over any ``concurrent.futures.Executor``, with each answer handed over as soon as it exists."""
 
+import os
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from itertools import islice
-from queue import SimpleQueue
+from queue import Empty, SimpleQueue
 from typing import Any, TypeVar
 
-from torchrel.errors import InputError, SimulatorError, TorchrelError
+from torchrel.errors import SimulatorError, TorchrelError
+from torchrel.simulators import cluster
+from torchrel.simulators.cluster import Cluster, Scheduler
+from torchrel.simulators.processes import end_with_parent
 
 K = TypeVar("K")
 _AHEAD = 10_000  # calls that are submitted before their turn: more than any cluster has workers
+_QUIET_SECONDS = 2.0  # without an answer, after which a cluster is asked whether it has workers
 
 
 @contextmanager
-def started(executor: Executor | int | str | None, *, threads: bool) -> Iterator[Executor | None]:
-    """The executor itself, that many local workers, or the Dask scheduler at that address. ``None`` is this thread.
+def started(executor: Executor | int | Scheduler | None, *, threads: bool) -> Iterator[Executor | None]:
+    """The executor itself, that many local workers, or the cluster of that scheduler. ``None`` is this thread.
 
     Args:
         threads: Whether local workers only wait for other programs, and so need no processes of their own.
     """
-    if isinstance(executor, str):
-        try:
-            from distributed import Client
-        except ImportError:
-            raise InputError("a Dask executor needs the extra 'cluster'; run pip install '.[cluster]'") from None
-        try:
-            client = Client(executor, timeout=10, set_as_default=False)
-        except (OSError, ValueError) as error:
-            raise InputError(f"no Dask scheduler answers at {executor} ({error}); start one there") from None
-        with client:
-            yield client.get_executor(pure=False)  # pure calls with equal arguments would be merged
+    if isinstance(executor, Scheduler):
+        with cluster.connected(executor) as remote:
+            yield remote
+    elif cluster.is_dask(executor):
+        yield Cluster(executor)
     elif not isinstance(executor, int):
         yield executor
     elif executor == 1:
@@ -41,7 +40,7 @@ def started(executor: Executor | int | str | None, *, threads: bool) -> Iterator
     else:
         from loky import ProcessPoolExecutor  # it sends lambdas and notebook functions, and needs no main guard
 
-        processes = ProcessPoolExecutor(executor, timeout=60)  # idle workers end, even those of a killed study
+        processes = ProcessPoolExecutor(executor, timeout=60, initializer=end_with_parent, initargs=(os.getpid(),))
         try:
             yield processes
         finally:
@@ -77,6 +76,7 @@ def spread(
         for future in reversed(list(pending)):
             future.cancel()
 
+    halt = executor.halt if isinstance(executor, Cluster) else cancel
     try:
         while True:
             try:
@@ -84,22 +84,40 @@ def spread(
                     submit(key)
                 if not pending:
                     break
-                key = pending.pop(future := finished.get())
-                if not (errors and future.cancelled()) and receive(key, _answer(future)) and not errors:
+                key = pending.pop(future := _next_finished(finished, executor))
+                answer = cluster.NotStarted() if errors and future.cancelled() else _answer(future)
+                if not isinstance(answer, cluster.NotStarted) and receive(key, answer) and not errors:
                     submit(key)
-            except Exception as error:
+            except cluster.Unusable as error:
                 errors.append(error)
                 cancel()
+                break
+            except Exception as error:
+                errors.append(error)
+                if len(errors) == 1:
+                    halt()
     except BaseException:
         cancel()
         for future, key in pending.items():
-            if future.done() and not future.cancelled() and not future.exception():
+            # Whatever stopped the study may have stopped these runs too, so only good answers are believed.
+            is_answered = future.done() and not future.cancelled() and not future.exception()
+            if is_answered and not isinstance(answer := future.result(), cluster.NotStarted):
                 with suppress(TorchrelError):
-                    receive(key, future.result())
-        getattr(function, "interrupt", bool)()
+                    if not getattr(answer, "error", None):
+                        receive(key, answer)
+        if interrupt := getattr(function, "interrupt", None):
+            executor.on_workers(interrupt) if isinstance(executor, Cluster) else interrupt()
         raise
     if errors:
         raise errors[0]
+
+
+def _next_finished(finished: SimpleQueue[Future[Any]], executor: Executor) -> Future[Any]:
+    while isinstance(executor, Cluster):
+        with suppress(Empty):
+            return finished.get(timeout=_QUIET_SECONDS)
+        executor.require_workers()
+    return finished.get()
 
 
 def _answer(future: Future[Any]) -> Any:

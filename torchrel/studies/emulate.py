@@ -91,6 +91,7 @@ def emulate(
             raise InputError("thresholds and target_pf cannot count invalid runs; leave them out, or on_error")
         x = inputs.sample(n, design=design or "lhs", seed=generator).repeat_interleave(replications, 0)
         with Runner(model, inputs.names, streams.spawn(generator), outputs=1) as runner:
+            x = runner.as_recorded(x, replications)
             y = runner(x)[:, 0]
     elif design is not None or replications > 1:
         raise InputError("a table's runs are already made; leave out design and replications")

@@ -52,7 +52,7 @@ def accounted(
         near_failure: Gives about that many weighted inputs, with the fit's s at each.
     """
     if not is_lost.any():
-        return result
+        return with_invalid(result, result, runner)
     assert result.ci is not None and result.confidence is not None
     (low, high), pf, near = result.ci, result.pf, near_failure(_POINTS)
     plain, runs = inputs.sample(4 * _POINTS, design="sobol", seed=generator), inputs._places(x)

@@ -9,7 +9,7 @@ from torchrel.errors import InputError
 from torchrel.inputs.joint import Inputs
 from torchrel.simulators.formula import Formula, parsed
 from torchrel.simulators.function import Simulator
-from torchrel.simulators.tasks import imported
+from torchrel.simulators.importing import imported
 from torchrel.uqlab.options import Options
 
 Maker = Callable[[int], Simulator]

@@ -109,7 +109,7 @@ def active(
         return torch.cat([x for x, _ in made]), torch.cat([y for _, y in made])
 
     def run(size: int) -> None:
-        x = runner.as_recorded(learner.ask(size))  # so that a journal serves even if a refit picks other points
+        x = runner.as_learned(learner.ask(size), budget - importance - runner.count)
         y = runner(x)[:, 0]
         made.append((x, y))
         learner.tell(x[~y.isnan()], y[~y.isnan()])
@@ -122,7 +122,10 @@ def active(
         near = partial(importance_points, fitted, fitted._continuous(failure), generator=generator)
         result = accounted(result, inputs, near, x, y.isnan(), runner, generator)
         if importance:
-            x, ratios = guided(fitted, failure, importance, generator)
+            x, ratios = runner.remembered(
+                f"{importance} guided points", *guided(fitted, failure, importance, generator)
+            )
+            x = model._as_given(x)
             made.append((x, y := runner(x)[:, 0]))
             failed = failure.occurs(y)
             result = with_invalid(

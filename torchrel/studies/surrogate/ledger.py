@@ -65,7 +65,7 @@ class Ledger:
 
     def run(self, x: Tensor) -> slice:
         """Run as many of the points as the budget allows, and return their rows."""
-        x, before = self.runner.as_recorded(x[: self.left]), len(self.x)
+        x, before = self.runner.as_learned(x, self.left), len(self.x)
         if len(x):
             self._add(x, self.runner(x))
             self.advance(len(x))

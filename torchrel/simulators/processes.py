@@ -1,0 +1,76 @@
+"""Child processes that end with all that they have started, and that do not outlive this one."""
+
+import atexit
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+Process = subprocess.Popen[bytes]
+# A process that is killed cannot clean up. So a shell is told which groups are running, and ends the last that it
+# heard of when its input closes, as it does however this process dies.
+_GUARD = 'trap "" HUP INT TERM; while read -r line; do left=$line; done; [ -z "$left" ] || kill -s KILL -- $left'
+_running: dict[Process, str] = {}
+_guards: list[Process] = []
+_lock = threading.Lock()
+
+
+def end(process: Process) -> None:
+    if sys.platform == "win32":
+        subprocess.run(["taskkill", "/F", "/T", "/PID", str(process.pid)], capture_output=True, check=False)
+    else:
+        with suppress(ProcessLookupError, PermissionError):
+            os.killpg(process.pid, signal.SIGKILL)
+
+
+def end_all(owner: str) -> None:
+    for process, its_owner in list(_running.items()):
+        if its_owner == owner:
+            end(process)
+
+
+def _tell_guard() -> None:
+    if sys.platform == "win32":
+        return
+    with _lock, suppress(OSError):  # without a guard, the runs themselves are as good
+        if not _guards or _guards[-1].poll() is not None:
+            quiet = subprocess.DEVNULL
+            _guards.append(
+                subprocess.Popen(
+                    _GUARD, 0, shell=True, stdin=subprocess.PIPE, stdout=quiet, stderr=quiet, start_new_session=True
+                )
+            )
+            atexit.register(_guards[-1].communicate, timeout=5)
+        assert _guards[-1].stdin is not None
+        _guards[-1].stdin.write(b" ".join(b"-%d" % process.pid for process in list(_running)) + b"\n")
+
+
+@contextmanager
+def guarded(process: Process, owner: str) -> Iterator[None]:
+    """See to it that a process, which leads a group of its own, ends when the block or this process does."""
+    _running[process] = owner
+    try:
+        _tell_guard()
+        yield
+    finally:
+        if process.returncode is None:
+            end(process)
+            process.wait()
+        del _running[process]
+        _tell_guard()
+
+
+def end_with_parent(parent: int) -> None:
+    """For a local worker: exit as soon as the process that started it is gone."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.05)
+        os._exit(1)
+
+    if sys.platform != "win32":
+        threading.Thread(target=watch, daemon=True).start()
