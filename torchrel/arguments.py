@@ -113,7 +113,7 @@ def require_finite(values: Tensor, what: str) -> None:
         )
 
 
-def resolve_device(device: Device) -> torch.device:
+def named_device(device: Device) -> torch.device:
     """The device that a name stands for: ``auto`` is CUDA where there is one, and ``None`` the CPU."""
     if device == "auto":
         device = "cuda" if torch.cuda.is_available() else "cpu"
@@ -123,6 +123,12 @@ def resolve_device(device: Device) -> torch.device:
         raise unknown("device", device, ["auto", "cpu", "cuda", "cuda:1"]) from None
     if found.type not in ("cpu", "cuda"):
         raise InputError(f"device {device!r} is not supported; use cpu or cuda")
+    return found
+
+
+def resolve_device(device: Device) -> torch.device:
+    """The same, if this machine has it."""
+    found = named_device(device)
     if found.type == "cuda" and (found.index or 0) >= torch.cuda.device_count():
         raise InputError(f"device {device!r} is not available to this torch; use cpu or auto")
     return found

@@ -1,6 +1,7 @@
 """From a file or a dictionary, and overrides, to one plain config."""
 
 import copy
+import os
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import nullcontext
 from pathlib import Path
@@ -74,6 +75,8 @@ def layer_from(overrides: Sequence[str]) -> dict[str, Any]:
         key, equals, text = override.partition("=")
         if not equals or not all(key.split(".")):
             raise InputError(f"override {override!r} is not of the form key=value, as in method.n=500")
+        if not text:
+            raise InputError(f"override {override!r} has no value; give one, or write {key}=null to remove the key")
         *parents, last = ["sweep", key[6:]] if key.startswith("sweep.") else key.split(".")
         node = layer
         for parent in parents:
@@ -87,7 +90,7 @@ def layer_from(overrides: Sequence[str]) -> dict[str, Any]:
                 and text[:1] not in "'\""
             )
             verbatim = verbatim and not (last == "formula" and text.startswith("["))
-            node[last] = text if verbatim else yaml_text.parse(f"value: {text}")["value"]
+            node[last] = text if verbatim else yaml_text.parse_value(last, text)
     return _folded(layer)
 
 
@@ -139,6 +142,25 @@ def _with_paths(config: dict[str, Any], home: Path) -> dict[str, Any]:
     return config | {"model": model}
 
 
+def _relocated(config: dict[str, Any], home: Path) -> dict[str, Any]:
+    """A run folder's config, with each file that is gone sought where it would be if it had moved with the folder."""
+
+    def found(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: found(item) for key, item in value.items()}
+        if isinstance(value, list):
+            return [found(item) for item in value]
+        if isinstance(value, str) and os.path.isabs(value) and not os.path.exists(value):
+            moved = os.path.normpath(home / os.path.relpath(value, before))
+            return moved if os.path.exists(moved) else value
+        return value
+
+    match config:
+        case {"provenance": {"folder": str() as before}}:
+            return config | {key: found(config[key]) for key in ("model", "method") if key in config}
+    return config
+
+
 def varied(config: Mapping[str, Any], layers: Iterable[dict[str, Any]], home: Path) -> dict[str, Any]:
     """One setting of a sweep."""
     config = dict(config)
@@ -159,7 +181,7 @@ def _extended(source: Path | Mapping[str, Any], below: tuple[Path, ...] = ()) ->
         config, home = yaml_text.load(path) if path else _plain(source), path.parent if path else Path.cwd()
         if not isinstance(config, dict):
             raise InputError("a config must be a mapping with keys such as inputs, model and failure")
-        config = _with_paths(_folded(config), home)
+        config = _with_paths(_relocated(_folded(config), home), home)
         if (base := config.pop("extends", None)) is None:
             return config
         if not isinstance(base, str):

@@ -4,7 +4,7 @@ import copy
 import hashlib
 import secrets
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -20,11 +20,12 @@ from torchrel.estimators.sorm import sorm
 from torchrel.estimators.subset import subset
 from torchrel.problem import Problem
 from torchrel.progress import shown
-from torchrel.report.page import reporting, write_report
+from torchrel.report.page import write_report
 from torchrel.result import Result, plain
 from torchrel.simulators.function import Simulator
+from torchrel.simulators.runner import FirstRun
 from torchrel.state import seeded_globally
-from torchrel.storage.folder import RunFolder
+from torchrel.storage.folder import RunFolder, optional
 from torchrel.studies.active.study import active
 from torchrel.studies.emulate import emulate
 from torchrel.studies.surrogate.akmcs import akmcs
@@ -132,9 +133,19 @@ class Study:
         design, digests = self.config["method"].get("design"), [getattr(self.problem.model, "_digest", None)]
         for entry in (self.config["model"], design if isinstance(design, dict) else {}):
             if "table" in entry:
-                with open(entry["table"], "rb") as file:
+                table = Path(entry["table"])
+                with (RunFolder(table).journal if table.is_dir() else table).open("rb") as file:
                     digests.append(hashlib.file_digest(file, "sha256").hexdigest())
         return " ".join(filter(None, digests)) or None
+
+    def rehearse(self) -> None:
+        """Let the method check its arguments, as it does before its first run, and stop it there."""
+        if not isinstance(self.problem.model, Simulator):
+            return
+        problem = copy.copy(self.problem)
+        problem.model = self.problem.model._with(executor=None, journal=None, is_rehearsal=True)
+        with suppress(FirstRun):
+            _METHODS[self.config["method"]["name"]](problem, **self.arguments, seed=0, device=self.config["device"])
 
     def stored_result(self) -> dict[str, Any] | None:
         """The result in the folder, if this very study has ended there."""
@@ -144,12 +155,12 @@ class Study:
         problem, method = copy.copy(self.problem), _METHODS[self.config["method"]["name"]]
         with ExitStack() as stack:
             if self.folder is not None:
-                is_extended = stack.enter_context(self.folder.claimed(self.config, self._digest()))
+                stack.enter_context(self.folder.claimed(self.config, self._digest()))
                 if isinstance(model := problem.model, Simulator):
                     # Methods that sample by the million on a vectorised model must not pay for a journal.
                     is_dear = model.takes == "point" or method in _LEARNING
                     if self.config["model"].get("journal", is_dear):
-                        problem.model = model._with(journal=self.folder.journal, may_diverge=is_extended)
+                        problem.model = model._with(journal=self.folder.journal, owns_journal=True)
             if progress:
                 stack.enter_context(shown())
             result = method(problem, **self.arguments, seed=self.config["seed"], device=self.config["device"])
@@ -159,6 +170,6 @@ class Study:
                     result, problem.inputs.names, None if is_journalled or method in _LEARNING else result.runs
                 )
                 if report:
-                    with reporting():
+                    with optional("report.html"):
                         write_report(self.folder.path, result.model)
         return result

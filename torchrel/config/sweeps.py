@@ -16,15 +16,17 @@ import numpy as np
 import pandas as pd
 
 from torchrel import progress
-from torchrel.arguments import Count, Natural, checked
+from torchrel.arguments import Count, Natural, checked, named_device
 from torchrel.config import building, reading
 from torchrel.config.study import Study
 from torchrel.errors import InputError, located
 from torchrel.files import exclusive, require_format, write_atomically
-from torchrel.report.page import reporting, write_sweep_report
+from torchrel.report.page import write_sweep_report
 from torchrel.result import plain
 from torchrel.simulators import workers
+from torchrel.simulators.cluster import Scheduler
 from torchrel.state import single_threaded
+from torchrel.storage.folder import optional
 from torchrel.tables.writing import csv_text
 
 FORMAT, MAX_STUDIES = 1, 100_000
@@ -83,6 +85,14 @@ def _one(config: dict[str, Any], home: Path, out: Path | None) -> tuple[Row, lis
         row |= {key: calibration[key] for key in _HELD_OUT}
     steps = result["history"] if result["method"] in _STEPWISE and result["history"][1:] else []
     return row, [step | exact for step in steps]
+
+
+def _check(config: dict[str, Any], home: Path, is_remote: bool) -> None:
+    """So that a mistake in the last setting shows before any run. A cluster's devices are for its workers to find."""
+    if is_remote and isinstance(device := config.get("device"), str):
+        named_device(device)
+        config = config | {"device": "cpu"}
+    Study.of(config, home, None).rehearse()
 
 
 def _figures(rows: pd.DataFrame) -> Row:
@@ -147,12 +157,12 @@ def run_sweep(config: dict[str, Any], home: Path, out: Path | None) -> Sweep:
     """A study's seed and folder come from its setting and repeat alone, so a sweep can grow without redoing any."""
     own = {key: config[key] for key in ("repeats", "sweep", "seed") if key in config}
     base = {key: value for key, value in config.items() if key not in (*own, "executor")}
-    settings, configs = list(_settings(**own)), []
+    settings, configs, place = list(_settings(**own)), [], building.executor_from(config.get("executor"))
     for setting in settings:
         layers = (reduce(lambda v, k: {k: v}, reversed(key.split(".")), value) for key, value in setting.items())
         with located(f"sweep at {setting}" if setting else "repeats"):
             configs.append(reading.varied(base, layers, home))
-            Study.of(configs[-1], home, None)  # so that a mistake in the last setting shows before any run
+            _check(configs[-1], home, isinstance(place, Scheduler))
     labels = [{key: _label(value) for key, value in setting.items()} for setting in settings]
     repeats, rows, steps = range(int(float(config.get("repeats", 1)))), dict[tuple[int, int], Row](), {}
     with ExitStack() as stack:
@@ -162,7 +172,7 @@ def run_sweep(config: dict[str, Any], home: Path, out: Path | None) -> Sweep:
             drawn = int.from_bytes(hashlib.sha256(f"{seed} {name}".encode()).digest()[:6])
             calls[k, repeat] = (configs[k] | {"seed": drawn}, home, out and out.absolute() / name)
             rows[k, repeat] = labels[k] | {"repeat": repeat, "seed": drawn} | ({"folder": name} if out else {})
-        executor = stack.enter_context(workers.started(building.executor_from(config.get("executor")), threads=False))
+        executor = stack.enter_context(workers.started(place, threads=False))
         advance = stack.enter_context(progress.counter(len(calls), "Studies"))
 
         def receive(key: tuple[int, int], outcome: tuple[Row, list[Row]]) -> bool:
@@ -179,6 +189,6 @@ def run_sweep(config: dict[str, Any], home: Path, out: Path | None) -> Sweep:
             (out / "curves.csv").unlink(missing_ok=True)  # the sweep may have lost the settings that had them
             for name, table in found._tables().items():
                 write_atomically(out / f"{name}.csv", csv_text(table.columns, table.itertuples(index=False)))
-            with reporting():
+            with optional("report.html"):
                 write_sweep_report(out, config | {"seed": seed}, found.studies, found.summary, found.curves)
     return found

@@ -1,5 +1,6 @@
 """From YAML to plain values, within limits that no real config comes near."""
 
+import json
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -7,6 +8,7 @@ from typing import Any
 
 import yaml
 
+from torchrel.config.slips import require_plain_meaning
 from torchrel.errors import InputError
 from torchrel.tables.text import decoded, read_bytes, unicode_encoding
 
@@ -60,7 +62,11 @@ def _check_size(text: str) -> None:
 def parse(text: str) -> Any:
     try:
         _check_size(text)
-        return yaml.load(text, _Loader)
+        loader = _Loader(text)
+        if (root := loader.get_single_node()) is None:
+            return None
+        require_plain_meaning(root)
+        return loader.construct_document(root)
     except InputError:
         raise
     except yaml.MarkedYAMLError as error:
@@ -69,6 +75,14 @@ def parse(text: str) -> Any:
         raise InputError(f"not valid YAML{line}: {error.problem}{hint}") from None
     except (yaml.YAMLError, ValueError) as error:
         raise InputError(f"not valid YAML ({' '.join(str(error).split())[:200]})") from None
+
+
+def parse_value(key: str, text: str) -> Any:
+    """The value of an override, read as it would be under that key in a file."""
+    found = parse(f"{json.dumps(key)}: {text}")
+    if len(found) > 1:
+        raise InputError("the value runs over several lines; give each key an override of its own")
+    return next(iter(found.values()))
 
 
 def _texts(value: Any) -> Iterator[str]:

@@ -5,6 +5,7 @@ from typing import Any, Literal, TypeVar
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torchrel.errors import InputError, SimulatorError
@@ -23,7 +24,7 @@ _ROUNDINGS, _FEWEST_ROUNDINGS = 100, 20
 _CURVATURE_ERROR = 0.005  # what that rounding may add to a second difference
 
 
-def norm(values: np.ndarray, axis: int | None = None) -> Any:
+def norm(values: ArrayLike, axis: int | None = None) -> Any:
     """The Euclidean length, whose square may lie beyond the range of floats."""
     return np.hypot.reduce(np.ravel(values) if axis is None else values, axis or 0, initial=0.0)
 

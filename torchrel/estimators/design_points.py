@@ -179,6 +179,7 @@ def survey_all(slopes: Derivatives, rules: Rules, start: Start, starts: int) -> 
     for name in state.inputs:
         if isinstance(state.inputs[name], Empirical):
             raise NotSmooth(f"input {name!r} is empirical, so the model has no gradient in it; use subset or mcs")
+    state.require_memory(starts * (state.dim + 1), "lower starts")
     first, surveyor = _start_point(state, start), _Surveyor(slopes, rules)
     try:
         origin = slopes.margins([np.zeros(state.dim)])[0]

@@ -187,6 +187,7 @@ def importance(
         warnings: list[str] = []
         state.require_random_inputs()
         plan = sampling.Plan.of(n, budget, target_cov, batch_size, _DEFAULT_N)
+        state.require_plan(min(batch_size or 1, plan.limit), 0 if target_cov else plan.limit)
         if form is not None and density not in ("auto", "design_points"):
             raise InputError("form is used only by density 'auto' and 'design_points'; leave it out")
         if isinstance(density, str):

@@ -8,7 +8,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchrel import streams
+from torchrel import chunks, streams
 from torchrel.arguments import Device, resolve_device
 from torchrel.errors import InputError
 from torchrel.problem import Problem
@@ -63,6 +63,15 @@ class LimitState:
 
     def tensor(self, values: object) -> Tensor:
         return torch.tensor(values, dtype=torch.float64, device=self.device)
+
+    def require_memory(self, points: int, remedy: str) -> None:
+        chunks.require_memory(points, len(self.inputs), self.device, remedy)
+
+    def require_plan(self, batch: int, total: int) -> None:
+        """Refuse a batch that cannot be held, or a ``total`` that is sure to be run and cannot be kept."""
+        self.require_memory(batch, "lower the size of a batch")
+        if self._kept is not None:
+            self.require_memory(total, "lower n, or leave out keep_runs")
 
     def require_random_inputs(self) -> None:
         if not self.dim:

@@ -61,6 +61,7 @@ def mcs(
     if budget and budget < size * (n or 1):
         raise InputError(f"{size * (n or 1):,} runs do not fit in the budget; lower n, or raise the budget")
     plan = sampling.Plan.of(n, budget and budget // size, target_cov, batch_size, _DEFAULT_N)
+    state.require_plan(size * min(batch_size or 1, plan.limit), 0 if target_cov else size * plan.limit)
 
     def batch(groups: int, drawn: int) -> sampling.Batch:
         x = (

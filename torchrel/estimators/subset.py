@@ -142,12 +142,8 @@ class _Descent:
                 candidates = state.drawn("candidates", candidates)
                 found = state(candidates)
             else:
-                jumpers, rows, candidates, found = (
-                    0,
-                    slice(0),
-                    state.drawn("candidates", moves.local(u)),
-                    margins.clone(),
-                )
+                jumpers, rows, found = 0, slice(0), margins.clone()
+                candidates = state.drawn("candidates", moves.local(u))
                 if (moved := (candidates != u).any(1)).any():
                     found[moved] = state(candidates[moved])
             keep = self._inside(candidates, found, *boundary)[:, None].double()
@@ -275,6 +271,7 @@ def subset(
     """
     state, seeds = LimitState(problem, seed, device, budget, keep_runs), round(n * p0)
     state.require_random_inputs()
+    state.require_memory(n, "lower n")
     if width and proposal == "conditional":
         raise InputError("proposal 'conditional' finds its own width; leave it out, or choose uniform or gaussian")
     if seeds < 2:

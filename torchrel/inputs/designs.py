@@ -7,13 +7,14 @@ import torch
 from scipy.stats import qmc
 from torch import Tensor
 
-from torchrel import streams
+from torchrel import chunks, streams
 
 Design = Literal["random", "lhs", "sobol", "halton"]
 
 
 def normal_design(design: Design, n: int, dim: int, generator: torch.Generator) -> Tensor:
     """``n`` points, each standard normal by itself. Sobol and Halton points are scrambled."""
+    chunks.require_memory(n, dim, generator.device, "lower n")
     if design == "random" or dim == 0:
         return streams.normal((n, dim), generator)
     if design == "lhs":

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrel import streams
+from torchrel import chunks, streams
 from torchrel.arguments import Count, Device, Natural, as_tensor, checked, resolve_device
 from torchrel.errors import InputError, unknown
 from torchrel.inputs.blocks import blocks
@@ -166,6 +166,7 @@ class Inputs:
         They are made on ``device``; without one, on the device of a generator given as ``seed``.
         """
         where = seed.device if device is None and isinstance(seed, torch.Generator) else resolve_device(device)
+        chunks.require_memory(n, len(self), where, "lower n")
         generator = streams.generator(seed, where)
         if design == "random":
             return self._draw(n, generator).contiguous()

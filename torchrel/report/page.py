@@ -2,9 +2,7 @@
 
 import base64
 import io
-import sys
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -19,15 +17,6 @@ from torchrel.report import summary
 from torchrel.report.subject import Subject
 from torchrel.state import ignoring_warnings
 from torchrel.storage.saved import SavedRun
-
-
-@contextmanager
-def reporting() -> Iterator[None]:
-    """A report that fails must not cost the result, which is stored by then."""
-    try:
-        yield
-    except Exception as error:
-        print(f"note: report.html was not written ({type(error).__name__}: {error})", file=sys.stderr)
 
 
 def _images(choose: Callable[[Any], list[Any]]) -> dict[str, list[Any]]:

@@ -43,6 +43,7 @@ class Execution:
     Attributes:
         owns_journal: Whether the journal is known to be this study's, as in a run folder. Its runs then stand, whatever
             the seed would draw now.
+        is_rehearsal: Whether the study is only being checked, and ends where its first run would begin.
         origin: The name and folder from which a worker can import the function.
     """
 
@@ -51,6 +52,7 @@ class Execution:
     executor: Executor | int | Scheduler | None = None
     journal: Path | None = None
     owns_journal: bool = False
+    is_rehearsal: bool = False
     origin: Origin | None = None
 
 

@@ -22,6 +22,10 @@ from torchrel.simulators.tasks import Outcome
 _COARSE = 0.05  # standard deviations: a threshold moved by half of that changes a Pf of 1e-4 by a tenth
 
 
+class FirstRun(Exception):
+    """A rehearsal has passed every check that comes before the runs."""
+
+
 def _run_seed(seed: int, run: int) -> int:
     """Positive and of 31 bits, which Fortran and C programs take."""
     return int.from_bytes(hashlib.blake2b(b"%d %d" % (seed, run), digest_size=8).digest()) % (2**31 - 1) + 1
@@ -128,6 +132,8 @@ class Runner(ExitStack):
         """
         if frozen and not self.simulator.is_seeded:
             raise InputError("trajectories need a simulator that draws from its generator or its seed; make it do so")
+        if self.rules.is_rehearsal:
+            raise FirstRun
         first, self.count = self.count, self.count + len(x)
         if self.simulator.takes != "point" and not self._journal:
             y = self._vectorised(x, first, frozen, may_fail)

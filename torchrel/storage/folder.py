@@ -1,8 +1,10 @@
-"""A run folder: the resolved config, the journal, the fitted model and the result."""
+"""A run folder: the resolved config, the runs, the result and the fitted model."""
 
 import json
 import math
+import os
 import platform
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.metadata import version
@@ -15,36 +17,24 @@ from torchrel._version import __version__
 from torchrel.errors import InputError, located
 from torchrel.files import exclusive, require_format, write_atomically
 from torchrel.result import Result, Runs
-from torchrel.simulators.journal import Record, read_journal, write_journal
+from torchrel.simulators.draws import DRAWS_FILE
+from torchrel.simulators.journal import Record, output_names, paid_runs, write_journal
 from torchrel.simulators.tasks import Outcome
+from torchrel.storage import identity
 from torchrel.storage.models import save
+from torchrel.tables.writing import csv_text
 
 FORMAT = 1
-# These change how runs are made or counted, or how many, but not what any run gives. Files go by their digest.
-_FREE = {
-    "model": ("retries", "on_error", "timeout", "keep", "folder", "table", "templates"),
-    "method": ("budget", "target_cov"),
-}
+_FROM_RESULT = ("model.safetensors", "model-[0-9]*.safetensors", "report.html")  # they must be those of result.json
 
 
-def _essence(config: dict[str, Any]) -> dict[str, Any]:
-    kept = {key: value for key, value in config.items() if key not in ("executor", "exact_pf", "provenance")}
-    return kept | {part: {k: v for k, v in config[part].items() if k not in keys} for part, keys in _FREE.items()}
-
-
-def _is_alike(old: dict[str, Any], new: dict[str, Any]) -> bool:
-    """Whether two configs of one study also give one result."""
-    keys = (("model", "on_error"), ("model", "retries"), ("method", "budget"), ("method", "target_cov"))
-    return all(old[part].get(key) == new[part].get(key) for part, key in keys)
-
-
-def _first_difference(old: Any, new: Any, where: str = "") -> str | None:
-    if not (isinstance(old, dict) and isinstance(new, dict)):
-        return None if old == new else f"{where} was {str(old)[:40]} and is now {str(new)[:40]}"
-    if where.endswith(("inputs", "latent")) and list(old) != list(new):  # their order is that of the columns
-        return f"{where} were {', '.join(old)} and are now {', '.join(new)}"
-    found = (_first_difference(old.get(key), new.get(key), f"{where}.{key}".lstrip(".")) for key in old | new)
-    return next(filter(None, found), None)
+@contextmanager
+def optional(what: str) -> Iterator[None]:
+    """A file that cannot be written must not cost the result, nor hide the error that stopped a study."""
+    try:
+        yield
+    except Exception as error:
+        print(f"note: {what} was not written ({type(error).__name__}: {error})", file=sys.stderr)
 
 
 class RunFolder:
@@ -67,16 +57,15 @@ class RunFolder:
             require_format(found, FORMAT)
         return config
 
-    def _is_blank(self) -> bool:
-        """A study that has no good run and no result has nothing to lose, and may be corrected in any way."""
-        if self._result.exists():
-            return False
-        return not self.journal.exists() or all(
-            record.outcome.error for record in read_journal(self.journal)[1].values()
-        )
+    def _good_runs(self) -> list[Record]:
+        return [run for run in paid_runs(self.journal)[1] if not run.outcome.error] if self.journal.exists() else []
+
+    def _remove(self, *patterns: str) -> None:
+        for file in [file for pattern in patterns for file in self.path.glob(pattern)]:
+            file.unlink()
 
     def _require_same(self, stored: dict[str, Any], config: dict[str, Any], digest: str | None) -> None:
-        difference = _first_difference(_essence(stored), _essence(config))
+        difference = identity.difference(stored, config)
         if stored["provenance"]["table_sha256"] != digest:
             difference = (
                 difference or f"the {'templates have' if 'templates' in config['model'] else 'table has'} changed"
@@ -84,51 +73,85 @@ class RunFolder:
         old, new = (float(entry["method"].get("budget") or math.inf) for entry in (stored, config))
         if new < old and self._result.exists():
             difference = difference or "its budget was larger"
-        if difference:
-            raise InputError(f"{self.path} holds a different study ({difference}); choose another folder")
+        if not difference:
+            return
+        reuse = ""
+        if runs := self._good_runs():
+            output = output_names(list(stored["inputs"]), len(runs[0].outcome.y))[0]
+            table = f"{{table: {self.path}, output: {output}}}"
+            reuse = (
+                f". To use its {len(runs):,} runs there, set model to {table} for emulate or denoise, or "
+                "method.design to the same for akmcs"
+            )
+        raise InputError(f"{self.path} holds a different study ({difference}); choose another folder{reuse}")
 
     @contextmanager
-    def claimed(self, config: dict[str, Any], digest: str | None) -> Iterator[bool]:
-        """Hold the folder for this study, new or resumed. Yields whether its extent or rules have ever been changed."""
+    def claimed(self, config: dict[str, Any], digest: str | None) -> Iterator[None]:
+        """Hold the folder for this study, new or resumed. However that ends, ``runs.csv`` has its runs."""
         self.stored()  # before the lock, which must not be left in a folder that is not ours
         with exclusive(self.path / ".lock", str(self.path)):
-            stored, is_extended = self.stored(), False
-            if stored is None or self._is_blank():
-                if self.journal.exists() and (stored is None or _essence(stored) != _essence(config)):
-                    self.journal.unlink()
+            stored = self.stored()
+            # A study that has no good run and no result has nothing to lose, and may be corrected in any way.
+            if stored is None or not (self._result.exists() or self._good_runs()):
+                if stored is None or identity.difference(stored, config):
+                    self._remove(self.journal.name, DRAWS_FILE, "runs.csv")
                 versions = {"torchrel": __version__, "python": platform.python_version()}
                 versions |= {name: version(name) for name in ("torch", "numpy", "scipy")}
                 provenance = {"format": FORMAT, "versions": versions, "table_sha256": digest}
             else:
                 self._require_same(stored, config, digest)
                 provenance = stored["provenance"]
-                if is_changed := not _is_alike(stored, config):
-                    for stale in (self._result, self.path / "report.html"):  # they are not those of the new config
-                        stale.unlink(missing_ok=True)
-                if is_extended := is_changed or provenance.get("extended", False):
-                    provenance = provenance | {"extended": True}
-            if stored != (config := config | {"provenance": provenance}):
+                if not identity.is_alike(stored, config):
+                    self._remove(self._result.name, *_FROM_RESULT)
+            if stored != (config := config | {"provenance": provenance | self._place(config)}):
                 write_atomically(self._config, yaml.safe_dump(config, sort_keys=False, allow_unicode=True))
-            yield is_extended
+            try:
+                yield
+            finally:
+                with optional("runs.csv"):
+                    self._write_runs()
+
+    def _place(self, config: dict[str, Any]) -> dict[str, str]:
+        """Where the folder is, if its config names files, so that they can be found after all have moved together."""
+        has_files = {"command", "table"} & config["model"].keys() or isinstance(config["method"].get("design"), dict)
+        return {"folder": os.path.realpath(self.path)} if has_files else {}
+
+    def _write_runs(self) -> None:
+        names, runs = paid_runs(self.journal) if self.journal.exists() else ([], [])
+        if not runs:
+            return
+        count = next((len(run.outcome.y) for run in runs if not run.outcome.error), 1)
+        taken = {name.casefold() for name in names}
+        number, seed, error = (name + "_" * (name in taken) for name in ("run", "seed", "error"))
+        rows = (
+            [run, *x, *([None] * count if fault else y), own_seed, fault and fault.splitlines()[0]]
+            for run, x, (y, fault, _), own_seed, _ in runs
+        )
+        header = [number, *names, *output_names(names, count), seed, error]
+        write_atomically(self.path / "runs.csv", csv_text(header, rows))
 
     def result(self, config: dict[str, Any], digest: str | None) -> dict[str, Any] | None:
+        """The result, if this very study has ended here and left its model."""
         if (stored := self.stored()) is None or not self._result.exists():
             return None
         self._require_same(stored, config, digest)
         try:
-            return json.loads(self._result.read_bytes()) if _is_alike(stored, config) else None
+            found = json.loads(self._result.read_bytes())
         except ValueError:
             return None
+        lacks_model = "choices" in (found["details"] or {}) and not any(self.path.glob("model*.safetensors"))
+        return found if identity.is_alike(stored, config) and not lacks_model else None
 
     def finish(self, result: Result, names: tuple[str, ...], runs: Runs | None) -> None:
-        """``runs`` are any that are not in the journal yet."""
+        """The result goes first, since it is small. ``runs`` are any that are not in the journal yet."""
+        self._remove(*_FROM_RESULT)
+        text = json.dumps({"format": FORMAT, **result.to_dict()}, indent=2, allow_nan=False)
+        write_atomically(self._result, text + "\n")
         if runs is not None:
             pairs = enumerate(zip(runs.x.tolist(), runs.y.tolist(), strict=True))
-            write_journal(self.journal, names, (Record(k, x, Outcome.of(tuple(y))) for k, (x, y) in pairs))
+            with optional(self.journal.name):
+                write_journal(self.journal, names, (Record(k, x, Outcome.of(tuple(y))) for k, (x, y) in pairs))
         for name, part in {"model": result, **{f"model-{j}": part for j, part in enumerate(result.outputs)}}.items():
             if part.model is not None:
-                save(part.model, self.path / f"{name}.safetensors")
-        write_atomically(
-            self._result,
-            json.dumps({"format": FORMAT, **result.to_dict()}, indent=2, allow_nan=False) + "\n",
-        )
+                with optional(f"{name}.safetensors"):
+                    save(part.model, self.path / f"{name}.safetensors")

@@ -7,7 +7,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from torchrel import streams
+from torchrel import chunks, streams
 from torchrel.arguments import Count, Device, Natural, Probability, checked, resolve_device
 from torchrel.emulators import runs
 from torchrel.emulators.base import Emulator
@@ -89,6 +89,7 @@ def emulate(
         emulator._require_design(n, replications)
         if model._execution.on_error != "stop" and (thresholds or target_pf):
             raise InputError("thresholds and target_pf cannot count invalid runs; leave them out, or on_error")
+        chunks.require_memory(n * replications, len(inputs), emulator.device, "lower n or replications")
         x = inputs.sample(n, design=design or "lhs", seed=generator).repeat_interleave(replications, 0)
         with Runner(model, inputs.names, streams.spawn(generator), outputs=1) as runner:
             x = runner.as_recorded(x, replications)
