@@ -1,28 +1,13 @@
-import os
 import sys
-import time
-from pathlib import Path
 
 import pytest
-from toys import UNIT, tensor
+from toys import UNIT, is_gone, tensor
 
 import torchrel as tr
 
 
 def python(code, *arguments, **options):
     return tr.Command([sys.executable, "-S", "-c", code, *(arguments or ["{x}"])], UNIT, **options)
-
-
-def is_gone(pid):
-    for _ in range(500):
-        try:
-            os.kill(pid, 0)
-            if Path(f"/proc/{pid}/stat").read_text().split()[2] == "Z":
-                return True
-        except (ProcessLookupError, FileNotFoundError):
-            return True
-        time.sleep(0.01)
-    return False
 
 
 def test_values_arrive_at_full_precision_and_meet_no_shell(tmp_path):

@@ -11,6 +11,7 @@ from toys import UNIT, line
 
 import torchrel as tr
 from torchrel import chunks
+from torchrel.simulators.function import DrawsOnDevice
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 MIXED = {
@@ -174,3 +175,22 @@ def test_a_model_moves_between_devices(kind, tmp_path):
     for device in ("cpu", "cuda"):
         loaded = tr.load(tmp_path / "model", device=device).conditional_pf([0.5], above=2.2)
         assert (loaded.device.type, loaded.item()) == (device, pytest.approx(s.item()))
+
+
+def test_a_simulator_that_draws_without_naming_a_device_draws_on_its_generators():
+    """The README's does. No GPU is needed to see which device torch is asked for."""
+    asked, generator = [], SimpleNamespace(device=torch.device("cuda"))
+
+    class Listener(TorchFunctionMode):
+        def __torch_function__(self, function, types, args=(), kwargs=None):
+            asked.append(kwargs.get("device"))
+
+    class Generator(torch.Generator):
+        device = generator.device
+
+    with Listener(), DrawsOnDevice():
+        torch.randn(3, generator=Generator())
+        torch.normal(0.0, 1.0, (3,), generator=Generator())
+        torch.rand(3, generator=Generator(), device="cpu")
+        torch.randn(3)
+    assert asked == [generator.device, generator.device, "cpu", None]

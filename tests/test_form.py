@@ -209,3 +209,60 @@ def test_an_output_that_cannot_fail_is_named_and_the_system_still_answered():
 def test_an_empirical_input_has_no_gradient():
     with pytest.raises(tr.InputError, match="'a' is empirical"):
         tr.form(of("a", a=tr.Empirical([1.0, 2.0, -1.0])))
+
+
+@both
+@pytest.mark.parametrize("gradient", ["auto", "forward"])
+@pytest.mark.parametrize("scale", ["1e160", "1e300", "1e-160", "1e-290"])
+def test_margins_whose_squares_are_out_of_range(method, gradient, scale):
+    curved = "3 - a + 0.1 * b**2"
+    result = method(standard(f"{scale} * ({curved})", "ab"), gradient=gradient)
+    assert result.converged
+    assert result.beta == pytest.approx(3 if method is tr.form else method(standard(curved, "ab")).beta, abs=1e-3)
+
+
+@both
+@pytest.mark.parametrize("gradient", ["auto", "forward"])
+def test_a_check_run_outside_the_models_domain_is_set_aside(method, gradient):
+    problem = of("Z - h**1.5", Z=tr.Normal(mean=38, std=2), h=tr.Normal(mean=5, std=1.5))
+    best = minimize_scalar(lambda h: ((h - 5) / 1.5) ** 2 + ((h**1.5 - 38) / 2) ** 2, bounds=(5, 15))
+    result = method(problem, gradient=gradient)
+    assert result.details.design_points[0].beta == pytest.approx(math.sqrt(best.fun), abs=1e-4)
+    assert (result.converged, topics(result), result.n_invalid) == (True, ["Probes set aside"], 0)
+
+
+@pytest.mark.parametrize("algorithm", ["sqp", "ihlrf", "hlrf"])
+@pytest.mark.parametrize(
+    ("function", "takes"),
+    [
+        (lambda x: x[:, 0].sqrt(), "tensor"),
+        (lambda x: [math.sqrt(a) for a in x[:, 0]], "array"),
+        (lambda x: math.sqrt(x[0]), "point"),
+    ],
+)
+def test_a_step_that_leaves_the_models_domain_is_shortened(function, takes, algorithm):
+    problem = tr.Problem(tr.Inputs({"a": tr.Normal(mean=5, std=1)}), tr.Simulator(function, takes=takes), below=1)
+    result = tr.form(problem, algorithm=algorithm, starts=3)
+    assert result.converged
+    assert result.pf == pytest.approx(tail(4), rel=1e-3)
+
+
+def test_a_difference_at_the_edge_of_the_domain_takes_the_other_side():
+    assert tr.form(standard("3 + x + 0 * sqrt(-x)"), gradient="forward").pf == pytest.approx(tail(3))
+
+
+def test_the_runs_that_a_search_cannot_do_without_still_stop_it():
+    with pytest.raises(tr.SimulatorError, match="run 0 at x=0"):
+        tr.form(standard("3 + sqrt(x - 1)"))
+    with pytest.raises(tr.InputError, match=r"needs a number where run 1 at x=-2"):
+        tr.form(standard("3 - sqrt(x + 1)"), start=[-2.0])
+
+
+@pytest.mark.parametrize(("on_error", "exact"), [("safe", tail(3)), ("failure", tail(3) + tail(2.8))])
+def test_inputs_without_a_number_count_in_importance_sampling_as_the_rule_says(on_error, exact):
+    inputs = tr.Inputs({"x": tr.Normal(mean=0, std=1)})
+    problem = tr.Problem(inputs, tr.Formula("3 - x + 0 * sqrt(x + 2.8)", inputs, on_error=on_error), below=0)
+    result = tr.importance(problem, seed=0, confidence=0.999)
+    assert result.converged
+    assert result.ci[0] < exact < result.ci[1]
+    assert tr.form(problem).converged == (on_error == "safe")  # FORM leaves out what the rule would count

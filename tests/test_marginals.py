@@ -141,7 +141,7 @@ def test_a_moment_that_does_not_exist_is_not_a_number():
         (lambda: tr.Normal(mean=0, stdev=1), "did you mean 'std'"),
         (lambda: tr.Normal(0, 1), "by name: mean, std"),
         (lambda: tr.Normal(mean=0, std=1, bounds=(2, 1)), "lower < upper"),
-        (lambda: tr.Normal(mean=0, std=1, bounds=(50, 60)), "hold none"),
+        (lambda: tr.Gumbel(location=0, scale=1, bounds=(-900, -800)), "hold none"),
         (lambda: tr.Lognormal(mean=-1, std=1), "must be positive"),
         (lambda: tr.Lognormal(mean=1, std=1, bounds=(-2, -1)), "hold none"),
         (lambda: tr.Lognormal(mean=1, sigma=1), "either mean and std, or mu and sigma"),
@@ -165,3 +165,25 @@ def test_a_law_of_no_width_is_a_constant():
     inputs = tr.Inputs({"a": tr.Gumbel(mean=3, std=0), "b": tr.Uniform(lower=2, upper=2)})
     assert inputs.dim == 0
     assert inputs.sample(1).tolist() == [[3, 2]]
+
+
+@pytest.mark.parametrize(
+    ("marginal", "exact"),
+    [
+        (tr.Normal(mean=50, std=1, bounds=(3, 4)), stats.truncnorm(-47, -46, 50)),
+        (tr.Normal(mean=0, std=2, bounds=(100, None)), stats.truncnorm(50, np.inf, 0, 2)),
+        (tr.Normal(mean=0, std=1, bounds=(33, 33.01)), stats.truncnorm(33, 33.01)),
+        (tr.Exponential(rate=2, bounds=(500, 501)), stats.truncexpon(2, 500, 0.5)),
+        (tr.Gamma(shape=1, scale=1, bounds=(900, None)), stats.expon(900)),
+        (tr.Laplace(location=0, scale=1, bounds=(800, None)), stats.expon(800)),
+    ],
+    ids=repr,
+)
+def test_bounds_in_a_tail_too_far_out_for_floats(marginal, exact):
+    u = torch.linspace(-4, 4, 9, dtype=torch.float64)
+    x = marginal.from_normal(u)
+    np.testing.assert_allclose(x, exact.ppf(stats.norm.cdf(u)), rtol=0, atol=1e-6 * exact.std())
+    np.testing.assert_allclose(marginal.to_normal(x), u, atol=1e-5)
+    np.testing.assert_allclose(marginal.log_prob(x), exact.logpdf(x), atol=1e-7)
+    sample = tr.Inputs({"x": marginal}).sample(2000, seed=0)[:, 0]
+    assert stats.kstest(sample, exact.cdf).pvalue > 1e-3

@@ -3,11 +3,15 @@
 import errno
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
 import time
+from collections import Counter
 
+import numpy as np
+import pandas as pd
 import pytest
 
 import torchrel as tr
@@ -46,6 +50,10 @@ def noisy(x, generator):
     return smooth(x) + 0.3 * generator.standard_normal()
 
 
+def fragile(x):
+    return float(smooth(x)) / bool(x[0] >= -1)
+
+
 @pytest.fixture(autouse=True)
 def _fresh_counts():
     CALLS.clear()
@@ -64,6 +72,118 @@ def test_every_method_goes_on_after_ctrl_c(name, tmp_path):
             tr.run(study, overrides, out=tmp_path)
     assert tr.run(study, overrides, out=tmp_path).to_dict() == unbroken.to_dict()
     assert paid == CALLS
+
+
+def change_the_streams(monkeypatch):
+    """As a new release of NumPy or torch may, and as another device does."""
+    sequence = np.random.SeedSequence
+    monkeypatch.setattr(np.random, "SFC64", np.random.PCG64)
+    monkeypatch.setattr(np.random, "SeedSequence", lambda entropy: sequence(entropy, spawn_key=(7,)))
+
+
+VARIANTS = {
+    "replications": {"name": "mcs", "n": 10, "replications": 7},
+    "replicated design": {"name": "emulate", "emulator": "glam", "n": 9, "replications": 7},
+    "metropolis": {"name": "subset", "n": 100, "proposal": "uniform"},
+    "cross entropy": {"name": "importance", "n": 100, "density": "cross_entropy"},
+    "given density": {
+        "name": "importance",
+        "n": 50,
+        "density": {"inputs": {"a": {"dist": "normal", "mean": 2, "std": 1}}},
+    },
+    "starts": {"name": "form", "starts": 4},
+}
+
+
+@pytest.mark.parametrize("name", METHODS | VARIANTS)
+def test_every_paid_run_serves_after_the_folder_has_moved_and_the_streams_have_changed(name, tmp_path, monkeypatch):
+    method = VARIANTS.get(name) or {"name": name, **METHODS[name]}
+    is_noisy = method["name"] in ("mcs", "subset", "emulate", "active", "denoise")
+    study = STUDY | {"method": method, "model": STUDY["model"] | ({} if is_noisy else {"python": "test_resume:smooth"})}
+    unbroken = tr.run(study)
+    STOP_AT.append(3 * len(CALLS) // 4)
+    CALLS.clear()
+    with pytest.raises(KeyboardInterrupt):
+        tr.run(study, out=tmp_path / "here")
+    folder = (tmp_path / "here").rename(tmp_path / "there")
+    config = folder / "config.yaml"
+    config.write_text(config.read_text().replace("device: cpu", "device: cuda"))
+    change_the_streams(monkeypatch)
+    resumed = tr.run(study, out=folder)
+    assert resumed.n_evaluations == len(CALLS)
+    assert pd.read_csv(folder / "runs.csv", float_precision="round_trip")[["a", "b"]].values.tolist() == list(
+        map(list, CALLS)
+    )
+    if resumed.ci:
+        assert max(resumed.ci[0], unbroken.ci[0]) <= min(resumed.ci[1], unbroken.ci[1])
+    else:
+        assert resumed.pf == pytest.approx(unbroken.pf, rel=1e-3)
+    assert set(Counter(CALLS).values()) == {7} or "replications" not in method
+    assert tr.run(study, out=folder).n_evaluations == len(CALLS) == resumed.n_evaluations  # and once it has finished
+
+
+def test_a_trajectory_that_was_cut_short_goes_on_with_its_own_noise(tmp_path, monkeypatch):
+    study = STUDY | {"method": {"name": "mcs", "n": 10, "trajectories": 3, "keep_runs": True}}
+    STOP_AT.append(15)
+    with pytest.raises(KeyboardInterrupt):
+        tr.run(study, out=tmp_path)
+    change_the_streams(monkeypatch)
+    runs = tr.run(study, out=tmp_path).runs
+    noise = (runs.y[:, 0] - runs.x[:, 0] - 0.1 * runs.x[:, 1] ** 2).view(3, 10)
+    assert noise.std(1).max() < 1e-12 < noise[:, 0].diff().abs().min()
+
+
+def test_chains_whose_draws_are_lost_start_again_and_keep_the_old_runs(tmp_path, monkeypatch):
+    study = STUDY | {"method": {"name": "subset", "n": 100}}
+    STOP_AT.append(30)
+    with pytest.raises(KeyboardInterrupt):
+        tr.run(study, out=tmp_path)
+    (tmp_path / "draws.jsonl").unlink()
+    change_the_streams(monkeypatch)
+    result = tr.run(study, out=tmp_path)
+    assert "Unused runs: 30 " in result.warnings[-1]
+    assert len(pd.read_csv(tmp_path / "runs.csv")) == len(CALLS) == result.n_evaluations + 30
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="the program is sh")
+@pytest.mark.parametrize("config", ["study.yaml", "out/config.yaml"])
+@pytest.mark.parametrize("how", [shutil.move, shutil.copytree])
+def test_a_project_resumes_after_it_has_moved_with_its_program(tmp_path, config, how):
+    (old := tmp_path / "old").mkdir()
+    (old / "solver.sh").write_text(f"echo >> {tmp_path}/log; cat deck")
+    (old / "deck").write_text("{a} {b}")
+    model = {"command": ["sh", "solver.sh"], "templates": ["deck"]}
+    (old / "study.yaml").write_text(json.dumps(STUDY | {"model": model, "method": {"name": "mcs", "budget": 5}}))
+    tr.run(old / "study.yaml", out=old / "out")
+    how(old, new := tmp_path / "new")
+    assert tr.run(new / config, ["method.budget=8"], out=new / "out").n_evaluations == 8
+    assert (tmp_path / "log").read_text() == "\n" * 8
+
+
+def test_another_file_of_the_same_name_is_another_study(tmp_path):
+    def study(folder):
+        (folder := tmp_path / folder).mkdir()
+        (folder / "mesh").write_text(str(len(folder.name)))
+        command = [sys.executable, "-S", "-c", "print({a} + {b})", str(folder / "mesh")]
+        return tr.run(STUDY | {"model": {"command": command}}, ["method.n=2"], out=tmp_path / "out")
+
+    study("fine")
+    with pytest.raises(tr.InputError, match=r"the command had .*fine"):
+        study("coarse")
+
+
+def test_the_rules_for_errors_and_the_workers_may_change(tmp_path):
+    study = STUDY | {"model": {"python": "test_resume:fragile", "takes": "point"}}
+    with pytest.raises(tr.SimulatorError, match="ZeroDivisionError"):
+        tr.run(study, out=tmp_path)
+    stopped = pd.read_csv(tmp_path / "runs.csv")
+    assert stopped["y"].isna().tolist() == stopped["error"].notna().tolist() == [False] * (len(CALLS) - 1) + [True]
+    safe = tr.run(study, ["model.on_error=safe"], out=tmp_path)
+    failing = tr.run(study, ["model.on_error=failure", "executor.workers=1"], out=tmp_path)
+    assert failing.pf - safe.pf == pytest.approx(sum(a < -1 for a, _ in CALLS) / 40)
+    assert len(CALLS) == 40
+    tr.run(study, ["model.on_error=failure", "model.retries=1"], out=tmp_path)
+    assert len(CALLS) == 40 + 2 * failing.n_invalid
 
 
 def test_a_torn_last_record_costs_one_run(tmp_path):

@@ -1,5 +1,6 @@
 import json
 import math
+import re
 import shutil
 from pathlib import Path
 
@@ -106,6 +107,7 @@ def test_a_run_folder_holds_the_study_and_no_run_is_paid_twice(tmp_path):
         "model.safetensors",
         "report.html",
         "result.json",
+        "runs.csv",
     ]
     assert json.loads((tmp_path / "result.json").read_text()) == {"format": 1, **result.to_dict()}
     assert [record["y"][0] for record in journal(tmp_path / "journal.jsonl")] == tr.load(tmp_path).y.tolist()
@@ -123,6 +125,31 @@ def test_another_study_or_a_foreign_folder_is_refused(tmp_path):
     assert before == {path: path.read_bytes() for path in (tmp_path / "run").iterdir()}
     with pytest.raises(tr.InputError, match="not a torchrel run folder"):
         tr.run(STUDY, out=tmp_path)
+
+
+def test_the_result_is_kept_and_returned_though_the_model_cannot_be_written(tmp_path, monkeypatch, capsys):
+    def full(*_):
+        raise OSError("No space left on device")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(safetensors.torch, "save", full)
+        found = tr.run(STUDY | {"repeats": 1}, out=tmp_path)
+    (result,) = tmp_path.glob("*/result.json")
+    assert json.loads(result.read_text())["pf"] == found.studies["pf"][0]
+    assert "model.safetensors was not written" in capsys.readouterr().err
+    tr.run(STUDY | {"repeats": 1}, out=tmp_path)
+    assert len(tr.load(result.parent).y) == len(CALLS) == 40
+
+
+def test_a_refusal_says_how_to_use_the_runs_and_that_works(tmp_path):
+    first = tr.run(STUDY, out=tmp_path / "run")
+    with pytest.raises(tr.InputError, match="use its 40 runs") as refusal:
+        tr.run(STUDY, ["failure.above=0.9"], out=tmp_path / "run")
+    advice = re.search(r"set model to (\{.*?\})", str(refusal.value))[1]
+    for model in (advice, advice.replace("run,", "run/runs.csv,")):
+        again = tr.run(STUDY, ["failure.above=0.9", f"model={model}", "method.n=null"], out=tmp_path / str(len(model)))
+        assert again.model.y.tolist() == first.model.y.tolist()
+    assert len(CALLS) == 40
 
 
 def test_a_key_removed_from_a_built_in_case_stays_removed(tmp_path):

@@ -1,11 +1,14 @@
+import json
 import os
 import subprocess
 import sys
 import time
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from toys import UNIT
+import torch
+from toys import UNIT, is_gone, line, soon
 
 import torchrel as tr
 
@@ -52,46 +55,52 @@ def test_a_batch_model_refuses_workers():
         tr.Simulator(lambda x: x, executor=2)
 
 
-SOLVER = """
-import os, random, signal, sys, time
-home, x, seed = sys.argv[1:]
-with open(home + "/parents", "a") as log:
-    log.write(f"{os.getppid()}\\n")
-if os.path.exists(home + "/armed") and len(open(home + "/parents").readlines()) > 40:
-    os.remove(home + "/armed")
-    os.kill(os.getppid(), signal.SIGKILL)
-print(float(x) + random.Random(seed).gauss(0, 1))
-"""
-
-
-@pytest.mark.skipif(sys.platform == "win32", reason="it sends POSIX signals")
-def test_a_dask_cluster_gives_the_same_result_though_a_worker_is_killed(tmp_path):
-    from distributed import Client, LocalCluster
-
-    (tmp_path / "solver.py").write_text(SOLVER)
-    study = {
-        "seed": 0,
+@pytest.mark.skipif(sys.platform != "linux", reason="it looks at /proc")
+def test_the_workers_of_a_sweep_and_their_programs_end_with_their_parent(tmp_path):
+    sweep = {
         "inputs": {"x": {"dist": "uniform", "lower": 0, "upper": 1}},
-        "model": {"command": [sys.executable, "-S", tmp_path / "solver.py", tmp_path, "{x}", "{seed}"]},
+        "model": {"command": ["sh", "-c", f"echo $$ $PPID >> {tmp_path}/pids; sleep 600", "{x}"]},
         "failure": {"above": 1},
-        "method": {"name": "mcs", "n": 15, "replications": 2, "keep_runs": True},
+        "method": {"name": "mcs", "n": 5},
+        "repeats": 4,
+        "executor": {"workers": 2},
     }
-    alone = tr.run(study)
-    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp://"}
-    with LocalCluster(n_workers=0, **local) as cluster, Client(cluster, set_as_default=False) as client:
-        argv = [sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address, "--no-nanny"]
-        argv += ["--nthreads=1", "--host=127.0.0.1", "--dashboard-address=127.0.0.1:0", f"--local-directory={tmp_path}"]
-        workers = [subprocess.Popen(argv, stderr=subprocess.DEVNULL) for _ in range(2)]
+    (tmp_path / "sweep.yaml").write_text(json.dumps(sweep))
+    (pids := tmp_path / "pids").touch()
+    argv = [sys.executable, "-m", "torchrel", "run", "sweep.yaml", "--out", "out"]
+    with subprocess.Popen(argv, cwd=tmp_path, stderr=subprocess.DEVNULL) as parent:
         try:
-            client.wait_for_workers(2, timeout=120)
-            (tmp_path / "armed").touch()
-            spread = tr.run(study | {"executor": {"dask": cluster.scheduler_address}}, out=tmp_path / "out")
-            assert {worker.poll() for worker in workers} == {None, -9}
+            assert soon(lambda: len(pids.read_text().split()) == 4)
         finally:
-            for worker in workers:
-                worker.kill()
-                worker.wait()
-    assert spread.runs.y.tolist() == alone.runs.y.tolist()
-    parents = (tmp_path / "parents").read_text().split()[30:]
-    assert set(map(int, parents)) == {worker.pid for worker in workers}
-    assert len(parents) == 31
+            parent.kill()
+    assert [is_gone(int(pid)) for pid in pids.read_text().split()] == [True] * 4
+
+
+def test_studies_on_two_threads_neither_disturb_each_other_nor_the_process():
+    def fitted(job):
+        inference, seed = job
+        if inference:
+            emulator = tr.BayesianSPCE(UNIT, inference=inference, samples=10, warmup=5, max_degree=1, latent="normal")
+        else:
+            emulator = tr.MDN(UNIT, hidden=(4,), trainer=tr.Trainer(epochs=3))
+        return emulator.fit(*line(30, seed), seed=seed)([0.5]).mean.item()
+
+    jobs = [("nuts", 0), ("nuts", 1), (None, 2), ("nuts", 3), (None, 4)]
+    alone, filters, state = list(map(fitted, jobs)), warnings.filters.copy(), torch.get_rng_state()
+    with ThreadPoolExecutor(2) as threads:
+        assert list(threads.map(fitted, jobs)) == alone
+    assert warnings.filters == filters
+    assert torch.equal(torch.get_rng_state(), state)
+
+
+def test_a_module_is_that_beside_the_config_as_it_is_now(tmp_path):
+    def pf(project, offset):
+        (folder := tmp_path / project).mkdir(exist_ok=True)
+        (folder / "same_name.py").write_text(f"def f(x):\n    return x[:, 0] + {offset}\n")
+        (folder / "study.yaml").write_text(
+            "inputs: {x: {dist: uniform, lower: 0, upper: 1}}\nmodel: {python: 'same_name:f'}\n"
+            "failure: {above: 5}\nmethod: {name: mcs, n: 10}"
+        )
+        return tr.run(folder / "study.yaml").pf
+
+    assert [pf("a", 0), pf("b", 10), pf("b", -100)] == [0, 1, 0]

@@ -1,5 +1,9 @@
 """Small models and emulators that several test files use."""
 
+import os
+import time
+from pathlib import Path
+
 import numpy as np
 import torch
 from torch import nn
@@ -11,6 +15,25 @@ UNIT = tr.Inputs({"x": tr.Uniform(lower=0, upper=1)})
 
 def tensor(values):
     return torch.as_tensor(values, dtype=torch.float64)
+
+
+def soon(condition, seconds=120):
+    """Whether the condition comes to hold. The limit only keeps a broken test from hanging."""
+    end = time.monotonic() + seconds
+    while not condition() and time.monotonic() < end:
+        time.sleep(0.02)
+    return bool(condition())
+
+
+def is_gone(pid):
+    def has_ended():
+        try:
+            os.kill(pid, 0)
+            return Path(f"/proc/{pid}/stat").read_text().split()[2] == "Z"
+        except (ProcessLookupError, FileNotFoundError):
+            return True
+
+    return soon(has_ended, 30)
 
 
 def line(n, seed=0):

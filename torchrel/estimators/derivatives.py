@@ -20,8 +20,10 @@ Search = Generator[tuple[np.ndarray, bool], np.ndarray, T]
 _SIDES = {"forward": (1, 0), "backward": (0, -1), "centred": (1, -1)}
 _DEFAULT_STEP, _LONGEST_STEP = 1e-3, 0.05
 # Where a format rounds the inputs, a difference spans this many of its steps by default, and at least this many.
-_ROUNDINGS, _FEWEST_ROUNDINGS = 100, 20
-_CURVATURE_ERROR = 0.005  # what that rounding may add to a second difference
+_ROUNDINGS, _FEWEST_ROUNDINGS = 20, 10
+_NEGLIGIBLE_ROUNDING = 1e-9
+REACH = 38.0  # Φ(-u) underflows beyond it
+_CURVATURE_ERROR = 0.002  # what that rounding may add to a second difference
 
 
 def norm(values: ArrayLike, axis: int | None = None) -> Any:
@@ -44,17 +46,19 @@ class Derivatives:
 
     Attributes:
         scheme: ``auto`` turns into ``autograd`` or ``forward`` at the first run.
+        rounding: The step, in standard deviations, to which a format rounds the inputs.
     """
 
     def __init__(self, state: LimitState, scheme: Gradient, step: float | None) -> None:
         if step and scheme == "autograd":
             raise InputError("step is for finite differences, which gradient 'autograd' does not use; leave it out")
         self.state, self._is_demanded = state, scheme == "autograd"
-        self._rounding, placeholder = state.runner.simulator._rounding
-        self.step = step or min(max(_DEFAULT_STEP, _ROUNDINGS * self._rounding), _LONGEST_STEP)
-        if self.step < _FEWEST_ROUNDINGS * self._rounding:
+        rounding, placeholder = state.runner.simulator._rounding
+        self.rounding = rounding if rounding > _NEGLIGIBLE_ROUNDING else 0.0
+        self.step = step or min(max(_DEFAULT_STEP, _ROUNDINGS * self.rounding), _LONGEST_STEP)
+        if self.step < _FEWEST_ROUNDINGS * self.rounding:
             raise NotSmooth(
-                f"the format {placeholder} rounds its input to {self._rounding:.1g} standard deviations, too coarsely "
+                f"the format {placeholder} rounds its input to {self.rounding:.1g} standard deviations, too coarsely "
                 f"for finite differences of {self.step:g}; ask for more digits, or raise step"
             )
         self.scheme = "forward" if scheme == "auto" and (step or not state.runner.is_differentiable) else scheme
@@ -118,7 +122,16 @@ class Derivatives:
         shifts = self.step * np.eye(self.state.dim)
         stencil = [u + side * shift if side else u for u in points for side in (ahead, behind) for shift in shifts]
         values = self.margins(stencil, tracked=False).reshape(len(points), 2, self.state.dim, -1)
-        return ((values[:, 0] - values[:, 1]) / ((ahead - behind) * self.step)).transpose(0, 2, 1)
+        rises = values[:, 0] - values[:, 1]
+        if not self.rounding:
+            return (rises / ((ahead - behind) * self.step)).transpose(0, 2, 1)
+        given = self._as_given(np.array(stencil)).reshape(len(points), 2, self.state.dim, -1)
+        return (np.linalg.pinv(given[:, 0] - given[:, 1]) @ rises).transpose(0, 2, 1)
+
+    def _as_given(self, points: np.ndarray) -> np.ndarray:
+        """Where the model is really run, once a format has rounded its inputs."""
+        x = self.state.runner.simulator._as_given(self.state.inputs.from_normal(self.state.tensor(points)))
+        return self.state.inputs.to_normal(x).nan_to_num(0, REACH, -REACH).cpu().numpy()
 
     def jacobians(self, points: Sequence[np.ndarray] | np.ndarray) -> np.ndarray:
         """Shape (n, k, dim)."""
@@ -143,7 +156,7 @@ class Derivatives:
             halves = (ahead - behind).transpose(1, 0, 2) / (4 * self.step)
             return halves + halves.transpose(0, 2, 1)
         rows, columns = np.tril_indices(dim)
-        step = max(10 * self.step, (self._rounding / _CURVATURE_ERROR) ** 0.5)
+        step = max(10 * self.step, (self.rounding / _CURVATURE_ERROR) ** 0.5)
         shifts = step * np.maximum(np.eye(dim)[rows], np.eye(dim)[columns])
         ahead, behind = self.margins([*(u + shifts), *(u - shifts)]).reshape(2, len(rows), -1)
         along = np.empty((ahead.shape[1], dim, dim))  # second derivatives along e_i + e_j, and e_i

@@ -7,11 +7,10 @@ from typing import Literal
 import numpy as np
 from scipy.optimize import nnls
 
-from torchrel.estimators.derivatives import Search, norm
+from torchrel.estimators.derivatives import REACH, Search, norm
 
 Algorithm = Literal["sqp", "ihlrf", "hlrf"]
 Exit = Literal["converged", "flat", "stalled", "undefined", "max_iterations", "budget"]
-REACH = 38.0  # Φ(-u) underflows beyond it
 TINY = 1e-300  # stands in for a slope of zero
 _LONGEST_STEP = 10.0
 _NUDGE = 0.05

@@ -8,8 +8,8 @@ import numpy as np
 
 from torchrel import streams
 from torchrel.errors import InputError
-from torchrel.estimators.derivatives import Derivatives, NotSmooth, WrongAutograd, norm
-from torchrel.estimators.descent import REACH, Descent, Rules, descend, tangent
+from torchrel.estimators.derivatives import REACH, Derivatives, NotSmooth, WrongAutograd, norm
+from torchrel.estimators.descent import Descent, Rules, descend, tangent
 from torchrel.estimators.limit_state import BudgetSpent, LimitState
 from torchrel.inputs.empirical import Empirical
 

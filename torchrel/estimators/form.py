@@ -221,6 +221,12 @@ def first_order(state: LimitState, options: Mapping[str, Any]) -> tuple[Derivati
     """Search with the arguments of :func:`form`. There is a result for each survey with searches of its own."""
     slopes = Derivatives(state, options["gradient"], options["step"])
     rules = Rules(*(options[item.name] for item in fields(Rules)))
+    # No search can get closer to the surface than the inputs are rounded.
+    rules = replace(
+        rules,
+        tolerance_u=max(rules.tolerance_u, 2 * slopes.rounding),
+        tolerance_g=max(rules.tolerance_g, slopes.rounding),
+    )
     surveys = survey_all(slopes, rules, options["start"], options["starts"])
     surveys = [survey for survey in surveys if len(survey.columns) == 1 or survey.sign > 0]
     return slopes, surveys, [_result(slopes, survey) for survey in surveys]

@@ -293,7 +293,9 @@ class Runner(ExitStack):
                 f"Coarse format: {rounding.placeholder} rounds its input in steps of {rounding.step:.2g} standard "
                 "deviations, which can move Pf. Ask for more digits, unless that is meant."
             )
-        if unused := self._passed_over + sum(not record.outcome.error for record in self._recorded.values()):
-            note = f"Unused runs: {unused:,} earlier runs in the journal did not suit this study. They are kept."
-            warnings += [note] * self.rules.owns_journal
+        if self._passed_over:
+            warnings.append(
+                f"Unused runs: {self._passed_over:,} runs in the journal lie at other points than this study needs. "
+                "They are kept, and the folder works as a table."
+            )
         return warnings, is_grave
