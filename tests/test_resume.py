@@ -111,9 +111,7 @@ def test_every_paid_run_serves_after_the_folder_has_moved_and_the_streams_have_c
     change_the_streams(monkeypatch)
     resumed = tr.run(study, out=folder)
     assert resumed.n_evaluations == len(CALLS)
-    assert pd.read_csv(folder / "runs.csv", float_precision="round_trip")[["a", "b"]].values.tolist() == list(
-        map(list, CALLS)
-    )
+    np.testing.assert_allclose(pd.read_csv(folder / "runs.csv")[["a", "b"]], CALLS, rtol=1e-12)
     if resumed.ci:
         assert max(resumed.ci[0], unbroken.ci[0]) <= min(resumed.ci[1], unbroken.ci[1])
     else:

@@ -28,16 +28,14 @@ def share_above_half(model, n=30):
     return tr.mcs(tr.Problem(UNIT, model, above=0.5), n=n, seed=0, keep_runs=True)
 
 
-def deck_reader(folder, deck, **options):
+def deck_reader(home, deck, **options):
     """A solver that reads 20 characters of each field. Its margin is 3 - u, with a bend, for a standard normal u."""
-    (folder / "deck").write_text(deck)
+    (home / "deck").write_text(deck)
     program = (
         "{u = (substr($1, 1, 20) - 7.85e-9) / 1e-10; v = (substr($2, 1, 20) - 100) / 3;"
         'printf "%.17g\\n", 3 - 0.6 * u - 0.8 * v + 0.1 * (0.8 * u - 0.6 * v)^2}'
     )
-    return tr.Problem(
-        STEEL, tr.Command(["awk", program, "deck"], STEEL, templates=[folder / "deck"], **options), below=0
-    )
+    return tr.Problem(STEEL, tr.Command(["awk", program, "deck"], STEEL, templates=[home / "deck"], **options), below=0)
 
 
 @given(st.floats(allow_nan=False, min_value=-1e300, max_value=1e300))
@@ -113,7 +111,7 @@ def test_a_complaint_that_ends_in_a_number_is_no_response(tmp_path, odd, usual):
         assert (counted.pf, counted.n_invalid) == (clean.pf, clean.details.n_failures)
 
 
-@pytest.mark.parametrize(("odd", "converged"), [("echo took 0 s", False), ('echo "margin: $1 (high)"', True)])
+@pytest.mark.parametrize(("odd", "converged"), [("echo took 1 s", False), ('echo "margin: $1 (high)"', True)])
 def test_any_other_change_of_wording_is_named(odd, converged):
     result = share_above_half(shell(unless_above_half(odd)))
     assert (topics(result), result.converged) == (["Odd output"], converged)

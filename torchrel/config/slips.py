@@ -34,16 +34,20 @@ def _empty_key(key: Node, before: Node | None) -> InputError:
 
 
 def _require_no_split_number(items: list[Node]) -> None:
-    """``[0,5, 1,5]`` is suspect, since its commas are spaced in two ways; ``[1,000]``, for its leading zero."""
+    """``[0,5, 1,5]`` is suspect, being out of order and spaced in two ways; ``[1,000]``, for its leading zero."""
     pairs = list(pairwise(items))
     joined = [(a, b) for a, b in pairs if b.start_mark.index == a.end_mark.index + 1]
     numbers = [(a, b) for a, b in joined if _is_whole_number(a) and re.fullmatch(r"\d+([eE][-+]?\d+)?", str(b.value))]
     if not numbers:
         return
-    is_rising = all(map(_is_whole_number, items)) and all(float(a.value) < float(b.value) for a, b in pairs)
-    has_points = any("." in str(item.value) for item in items)
+    values = [
+        float(item.value.replace("_", ""))
+        for item in items
+        if item.tag.endswith((":int", ":float")) and item.value[-1].isdigit()
+    ]
+    is_rising = all(low < high for low, high in pairwise(values))
     for a, b in numbers:
-        if re.match(r"0\d", b.value) or (len(joined) < len(pairs) and not is_rising and not has_points):
+        if re.match(r"0\d", b.value) or (len(joined) < len(pairs) and not is_rising):
             raise InputError(
                 f"the comma in '{a.value},{b.value}' on line {a.start_mark.line + 1} parts two numbers; {_COMMA}, "
                 "or put a space after it"
