@@ -272,3 +272,13 @@ def test_misuse(kind):
         kind(UNIT)([0.5])
     with pytest.raises(tr.InputError, match="one sign"):
         kind(UNIT, transform="log").fit(line(50)[0], line(50)[1] - 2)
+
+
+def test_a_cubic_in_the_trend_does_not_pass_for_a_plane(kind):
+    inputs = tr.Inputs({name: tr.Normal(mean=0, std=1) for name in "abcd"})
+    s = "((a + b + c + d) / 2)"
+    model = tr.Formula(f"3.3 - {s} - 0.04 * {s}**3 - 0.3 * z", inputs, tr.Inputs({"z": tr.Normal(mean=0, std=1)}))
+    result = tr.emulate(tr.Problem(inputs, model, below=0), kind(inputs, transform="identity"), n=600, seed=0)
+    assert result.model.choices["degree"] == 3
+    assert 0 < int((result.model.y <= 0).sum()) < 8
+    assert any(text.startswith("Extrapolation") for text in result.warnings)

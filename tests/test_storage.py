@@ -200,7 +200,8 @@ def test_folders_of_every_released_format_open_whole(folder, tmp_path):
     else:
         result = tr.mcs(tr.Problem(model.inputs, model, **failure), n=200_000, seed=0)
     assert result.pf == pytest.approx(stored["pf"], rel=0.04)
-    assert model.choices == stored["details"]["choices"]
+    corrected = {"degree": 2, "q_norm": 1.0} if folder == "format_1_glam" else {}  # it holds the trend's square
+    assert model.choices == stored["details"]["choices"] | corrected
     assert f"{stored['pf']:.3e}" in write_report(copy).read_text("utf-8")
     first = stored["details"].get("n_initial")
     assert tr.run(copy / "config.yaml", out=copy).model.y[:first].tolist() == model.y[:first].tolist()

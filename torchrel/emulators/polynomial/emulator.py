@@ -10,7 +10,6 @@ from pydantic import Field
 from torch import Tensor, nn
 
 from torchrel import chunks, progress, streams
-from torchrel.chaos.truncation import norm
 from torchrel.distributions.law import Law
 from torchrel.distributions.response import Response, Stacked
 from torchrel.emulators import runs
@@ -223,8 +222,7 @@ class PolynomialEmulator(Emulator):
         """The frame, the selected terms' count, and the least truncation that holds those of the location."""
         self._require_fitted()
         expansion = self.expansion
-        location = expansion.indices[expansion.selected & (expansion.slots == 0), :-1].tolist()
-        degree, q_norm = min((math.ceil(max(norm(i, q) for i in location)), q) for q in self.options["q_norms"])
+        degree, q_norm = min((expansion.location_degree(q), q) for q in self.options["q_norms"])
         return {
             "coordinates": dict(zip(self.inputs, self.frame.coordinates, strict=True)),
             "transform": TRANSFORMS[int(expansion.transform)],

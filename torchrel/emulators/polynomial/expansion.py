@@ -1,5 +1,6 @@
 """A fitted set of polynomials, one for each slot of a law."""
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -7,6 +8,7 @@ from torch import Tensor, nn
 
 from torchrel import chunks, streams
 from torchrel.chaos.polynomials import products, univariate
+from torchrel.chaos.truncation import norm
 from torchrel.emulators.polynomial.family import Term
 from torchrel.emulators.polynomial.likelihood import by_slot, slots_of
 from torchrel.emulators.polynomial.screening import TRANSFORMS
@@ -62,6 +64,16 @@ class Expansion(Resizable):
     @property
     def terms(self) -> list[Term]:
         return list(zip(self.slots.tolist(), map(tuple, self.indices.tolist()), strict=True))
+
+    def location_degree(self, q_norm: float) -> int:
+        """The degree of a truncation with this q-norm that holds the location's selected terms, multiplied out.
+
+        The k-th power of the trend multiplies k of its terms, and their q-norms add in the q-th power at most.
+        """
+        of_trend = max((norm(index[:-1], q_norm) for index in self.trend_indices.tolist()), default=0)
+        location = self.indices[self.selected & (self.slots == 0)].tolist()
+        powers = (norm(index[:-1], q_norm) ** q_norm + index[-1] * of_trend**q_norm for index in location)
+        return math.ceil(round(max(powers) ** (1 / q_norm), 6))
 
     def forward(self, z: Tensor, coefficients: Tensor | None = None) -> Tensor:
         """With coefficients (k, terms) in place of the module's own, the result is (k, n, slots)."""
