@@ -12,6 +12,7 @@ from torch.distributions import Distribution
 
 from torchrel import chunks, gaussian, progress, streams
 from torchrel.arguments import Count, Natural, Real, checked
+from torchrel.distributions.flows import as_scalar
 from torchrel.distributions.law import Law
 from torchrel.distributions.response import Response, Stacked
 from torchrel.distributions.warp import Warp
@@ -68,7 +69,10 @@ class Emulator(Resizable):
         self.register_buffer("_converged", blank(dtype=torch.bool))
 
     def conditional(self, z: Tensor) -> Distribution:
-        """The law of the standardised response, with batch shape (n,), at standardised inputs (n, d)."""
+        """The law of the standardised response, with batch shape (n,), at standardised inputs (n, d).
+
+        It is a scalar torch distribution, or what a zuko flow with one feature returns.
+        """
         raise InputError(f"{type(self).__name__} must define conditional(self, z), which returns a distribution")
 
     @property
@@ -82,7 +86,7 @@ class Emulator(Resizable):
         return self._response(self.frame(self._points(x)))
 
     def _response(self, z: Tensor) -> Response:
-        law = self.conditional(z)
+        law = as_scalar(self.conditional(z))
         if not isinstance(law, Distribution) or (law.batch_shape, law.event_shape) != (z.shape[:-1], ()):
             raise InputError(f"conditional must return a scalar distribution of batch shape ({len(z)},), got {law}")
         return Response(law, self.frame.warp)
@@ -158,7 +162,7 @@ class Emulator(Resizable):
 
     def _losses(self, z: Tensor, t: Tensor) -> Tensor:
         """Minus the log density of each standardised run."""
-        return -self.conditional(z).log_prob(t)
+        return -as_scalar(self.conditional(z)).log_prob(t)
 
     def _train_once(self, trainer: Trainer, x: Tensor, y: Tensor, generator: torch.Generator) -> bool:
         """By mini-batches, with a tenth of the runs held out to stop it."""
