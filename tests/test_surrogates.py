@@ -138,4 +138,4 @@ def test_the_gp_emulator_in_a_study_and_in_a_loop_of_ones_own():
     assert result.ci[0] < problem.exact_pf < result.ci[1] < 4 * problem.exact_pf
     emulator = tr.GP(UNIT)
     emulator.loss(*line(100)).backward()
-    assert all(parameter.grad.any() for parameter in emulator.parameters())
+    assert [bool(p.grad.any()) for p in emulator.parameters() if p.requires_grad] == [True] * 4

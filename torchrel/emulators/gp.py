@@ -1,7 +1,8 @@
 """A heteroscedastic Gaussian process."""
 
+import copy
 from dataclasses import replace
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import torch
 from pydantic import Field
@@ -14,14 +15,16 @@ from torchrel.chaos.terms import Terms
 from torchrel.distributions.response import Response
 from torchrel.emulators import runs
 from torchrel.emulators.base import Models
+from torchrel.emulators.kernel_option import new_process
 from torchrel.emulators.polynomial.screening import Coordinates, Transform
 from torchrel.emulators.screened import Screened
 from torchrel.errors import InputError
 from torchrel.inputs.designs import shifted_sobol
 from torchrel.inputs.joint import Inputs
-from torchrel.processes.kernels import Kernel
-from torchrel.processes.process import Process
-from torchrel.processes.solving import Rows, grouped
+from torchrel.processes.rows import Rows, grouped
+
+if TYPE_CHECKING:
+    from torchrel.processes.process import Process
 
 _LOG_VARIANCES = -30.0, 10.0
 
@@ -36,6 +39,7 @@ class GP(Screened):
     Replications are merged, so they cost no time, and their scatter measures the variance directly.
 
     Args:
+        kernel: As for :class:`Kriging`. Each process trains a copy of its own.
         inducing: The points that carry each process. The default is 32 for each input, up to 160.
         coordinates, transform: As for :class:`SPCE`.
     """
@@ -45,20 +49,23 @@ class GP(Screened):
         self,
         inputs: Inputs,
         *,
-        kernel: Kernel = "matern52",
+        kernel: Any = "matern52",
         inducing: Annotated[int, Field(ge=2, le=5000)] | None = None,
         coordinates: Coordinates = "auto",
         transform: Transform = "auto",
     ) -> None:
         super().__init__(inputs)
+        self.location, kernel = new_process(kernel, len(inputs))
+        self.spread = copy.deepcopy(self.location)
         self.options = {
             "kernel": kernel,
             "inducing": inducing,
             "coordinates": coordinates,
             "transform": transform,
         }
-        self.location, self.spread = Process(kernel), Process(kernel)
-        self.requires_grad_()
+        for process in (self.location, self.spread):  # what a training loop of the user's own may go on with
+            process.weights.requires_grad_()
+            process.model.mean_module.requires_grad_()
 
     def conditional(self, z: Tensor) -> Normal:
         return _law(self.location(z), self.spread(z))
@@ -81,10 +88,10 @@ class GP(Screened):
         # Inducing points beyond the runs let draws of the model show how little is known there.
         wide = 1.5 * shifted_sobol(256, max(self.inputs.dim, 1), 1, generator)[0, :, : self.inputs.dim]
         beyond = self.frame(self.inputs.from_normal(wide))
-        self.location, self.spread = (Process(options["kernel"]).to(y.device) for _ in range(2))
-        self.location.trend, self.spread.trend = Terms.complete(z, 1), Terms.complete(z, 0)
+        self.location.set_trend(Terms.complete(z, 1))
+        self.spread.set_trend(Terms.complete(z, 0))
 
-        def fitted(process: Process, rows: Rows, turn: int) -> tuple[Tensor, Tensor]:
+        def fitted(process: "Process", rows: Rows, turn: int) -> tuple[Tensor, Tensor]:
             if turn in (0, 2):
                 process.search(rows, True, 2 * (not turn), inducing, generator)
             process.condition(rows, inducing, beyond)
@@ -93,28 +100,27 @@ class GP(Screened):
         variance, level = torch.ones_like(counts), 0 * counts
         for turn in range(5):
             weighted = replace(rows, scales=variance / counts, scatter=float((scatter / variance).sum()))
-            mean, doubt = fitted(self.location, weighted, turn)
+            mean, mean_variance = fitted(self.location, weighted, turn)
             noise = self.location.noise * variance
-            leverage = (doubt * counts / noise).clamp(max=0.95)
+            leverage = (mean_variance * counts / noise).clamp(max=0.95)
             squares, freedom = scatter + counts * (rows.y - mean).square() + 1e-24, counts - leverage
             if not turn:
                 level = (squares.sum() / freedom.sum()).log().expand_as(counts)
             # Fisher scoring of the log variance, with steps cut so that one outlier cannot throw it.
             working = level + (squares / freedom / level.exp() - 1).clamp(max=15)
-            before, (level, unsure) = level, fitted(self.spread, Rows(rows.z, working, 2 / freedom), turn)
+            before, (level, level_variance) = level, fitted(self.spread, Rows(rows.z, working, 2 / freedom), turn)
             variance = (level - level.mean()).clamp(-12, 12).exp()
 
         # Each run is left out of both processes, by the closed form.
         own, other = (
             (leverage / counts)[which],
-            (unsure * freedom / 2 / self.spread.noise / counts).clamp(max=0.5)[which],
+            (level_variance * freedom / 2 / self.spread.noise / counts).clamp(max=0.5)[which],
         )
         residual = t - mean[which]
         pull = (residual.square() / (1 - own) / level[which].exp() - 1).clamp(max=15)
         law = _law(t - residual / (1 - own), level[which] - pull * other / (1 - other) - (1 - own).log())
         scores = ((t - law.loc) / law.scale).clamp(-38, 38)
         density = gaussian.log_pdf(scores) - law.scale.log() + self.frame.warp.log_slope(y)
-        self.requires_grad_()
         return torch.stack([scores, density]), bool((level - before).abs().mean() < 0.1)
 
     def _draw(self, n: int, generator: torch.Generator) -> Models:
@@ -122,6 +128,7 @@ class GP(Screened):
 
         def models(x: Any) -> Response:
             z = self.frame(self._points(x))
-            return Response(_law(self.location(z, first).T, self.spread(z, second).T), self.frame.warp)
+            law = _law(self.location.functions(z, first).T, self.spread.functions(z, second).T)
+            return Response(law, self.frame.warp)
 
         return models

@@ -1,1 +1,4 @@
-"""Gaussian processes on standardised data: GPyTorch's kernels, exact and variational solves, and their fit."""
+"""Gaussian processes on standardised data: a GPyTorch model, its training, and a fast predictor.
+
+Every module here but ``rows`` loads GPyTorch, so code outside imports them only when it builds a process.
+"""

@@ -1,36 +1,60 @@
-"""GPyTorch's correlation functions. It is imported when the first one is used."""
+"""GPyTorch kernels as dense matrices.
 
-import warnings
-from functools import cache
-from typing import Any, Literal
+Calling a kernel gives a lazy matrix, whose evaluation switches a process-wide setting of GPyTorch. So sums, products
+and scalings are taken apart here, and each part is asked directly.
+"""
+
+import math
+import operator
+from functools import reduce
 
 import torch
 from torch import Tensor
 
-Kernel = Literal["matern52", "matern32", "exponential", "gaussian"]
+from torchrel.processes.library import gpytorch
+from torchrel.state import GLOBAL_STATE
+
+kernels = gpytorch.kernels
 
 
-@cache
-def _module(kernel: Kernel, device: torch.device) -> Any:
-    with warnings.catch_warnings(action="ignore"), torch.device("cpu"), torch.inference_mode(False):
-        from gpytorch.kernels import MaternKernel, RBFKernel
-
-        smoothness = {"matern52": 2.5, "matern32": 1.5, "exponential": 0.5}.get(kernel)
-        module = (MaternKernel(smoothness) if smoothness else RBFKernel()).double()
-        module.lengthscale = torch.ones(1, dtype=torch.float64)
-        return module.requires_grad_(False).to(device)
+def matrix(kernel: gpytorch.kernels.Kernel, a: Tensor, b: Tensor) -> Tensor:
+    """k(a_i, b_j), shape (len(a), len(b))."""
+    return _forward(kernel, _active(kernel, a), _active(kernel, b), diag=False)
 
 
-def correlation(kernel: Kernel, a: Tensor, b: Tensor) -> Tensor:
-    """Between points that are already divided by their length scales, shape (len(a), len(b))."""
-    return _module(kernel, a.device).forward(a, b)
+def diagonal(kernel: gpytorch.kernels.Kernel, a: Tensor) -> Tensor:
+    """k(a_i, a_i), shape (len(a),)."""
+    a = _active(kernel, a)
+    return _forward(kernel, a, a, diag=True)
 
 
-def spread_out(points: Tensor, count: int) -> Tensor:
-    """The indices of up to ``count`` points, each the farthest from those before it."""
-    picked = [(points - points.mean(0)).square().sum(1).argmin()]
-    gaps = torch.full_like(points[:, 0], torch.inf)
-    for _ in range(min(count, len(points)) - 1):
-        gaps = torch.minimum(gaps, (points - points[picked[-1]]).square().sum(1))
-        picked.append(gaps.argmax())
-    return torch.stack(picked).unique()
+def _active(kernel: gpytorch.kernels.Kernel, points: Tensor) -> Tensor:
+    return points if kernel.active_dims is None else points.index_select(-1, kernel.active_dims)
+
+
+def _forward(kernel: gpytorch.kernels.Kernel, a: Tensor, b: Tensor, diag: bool) -> Tensor:
+    kind = type(kernel)
+    if kind is kernels.ScaleKernel:  # which has taken over the active dimensions of its base
+        return kernel.outputscale * _forward(kernel.base_kernel, a, b, diag)
+    if kind in (kernels.AdditiveKernel, kernels.ProductKernel):
+        parts = (diagonal(part, a) if diag else matrix(part, a, b) for part in kernel.kernels)
+        return reduce(operator.add if kind is kernels.AdditiveKernel else operator.mul, parts)
+    needs_gradient = torch.is_grad_enabled() and any(t.requires_grad for t in (a, b, *kernel.parameters()))
+    if kind is kernels.MaternKernel and not needs_gradient:
+        return torch.ones_like(a[:, 0]) if diag else _matern(kernel, a, b)
+    if any(True for _ in kernel.sub_kernels()):  # it may call them, and so switch the setting
+        with GLOBAL_STATE:
+            values = kernel.forward(a, b, diag=diag).to_dense()
+    else:
+        values = kernel.forward(a, b, diag=diag).to_dense()
+    return values.diagonal() if diag and values.ndim == 2 else values  # not every kernel heeds diag
+
+
+def _matern(kernel: gpytorch.kernels.MaternKernel, a: Tensor, b: Tensor) -> Tensor:
+    """GPyTorch's formula in place. Predictions with the default kernel spend most of their time here."""
+    centre, rate = b.mean(0), math.sqrt(2 * kernel.nu) / kernel.lengthscale
+    r = torch.cdist((a - centre) * rate, (b - centre) * rate)
+    decay = r.neg().exp_()
+    if kernel.nu == 0.5:
+        return decay
+    return decay.addcmul_(decay, r.addcmul_(r, r, value=1 / 3) if kernel.nu == 2.5 else r)

@@ -10,11 +10,13 @@ import safetensors.torch
 from torchrel._version import __version__
 from torchrel.arguments import Device, checked, resolve_device
 from torchrel.emulators.base import Emulator
+from torchrel.emulators.kernel_option import names_code
 from torchrel.emulators.registry import EMULATORS
 from torchrel.errors import InputError, located
 from torchrel.files import require_format, write_atomically
 from torchrel.inputs.empirical import Empirical
 from torchrel.inputs.specs import inputs_from_spec
+from torchrel.storage.migrations import from_format_1
 from torchrel.surrogates.base import Surrogate
 from torchrel.surrogates.registry import SURROGATES
 
@@ -70,6 +72,13 @@ def header(path: Path) -> dict[str, Any]:
 
 
 def _blank(header: dict[str, Any], given: type[Model] | Model | None) -> Model:
+    kernel = (header["options"] or {}).get("kernel")
+    has_own_kernel = isinstance(given, Model) and names_code(getattr(given, "options", {}).get("kernel"))
+    if names_code(kernel) and not has_own_kernel:
+        raise InputError(
+            f"its kernel {kernel} cannot be rebuilt from gpytorch.kernels alone, and loading runs no code that a file "
+            f"names; pass a fresh instance, as in load(path, {header['class']}(inputs, kernel=...))"
+        )
     if isinstance(given, Model):
         if given.inputs.names != tuple(header["inputs"]):
             raise InputError(f"it holds a model of {', '.join(header['inputs'])}; give one with those inputs")
@@ -92,7 +101,7 @@ def load(path: Path, model: type[Model] | Model | None = None, *, device: Device
 
     Args:
         model: For an emulator of your own: its class, or a fresh instance if the constructor takes
-            more than ``inputs``.
+            more than ``inputs``. For a kernel from outside ``gpytorch.kernels``: a fresh model with that kernel.
     """
     path, where = path / "model.safetensors" if path.is_dir() else path, resolve_device(device)
     found = header(path)
@@ -102,7 +111,7 @@ def load(path: Path, model: type[Model] | Model | None = None, *, device: Device
         if found["emulator"] is not None and type(model) is not _KINDS.get(found["emulator"]):
             raise InputError(f"it holds a {found['class']}, not a {type(model).__name__}; call load(path) alone")
         try:
-            model.load_state_dict(state)
+            model.load_state_dict(from_format_1(state, model) if found["format"] == 1 else state)
         except RuntimeError as error:
             reason = " ".join(str(error).split())[:200]
             raise InputError(f"it holds a {found['class']} that this class does not match ({reason})") from None

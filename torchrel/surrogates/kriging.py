@@ -1,5 +1,6 @@
 """Kriging and PC-Kriging."""
 
+import copy
 import math
 from typing import Annotated, Any, Literal
 
@@ -9,26 +10,30 @@ from torch import Tensor
 
 from torchrel.arguments import Count, checked
 from torchrel.chaos.terms import Terms
-from torchrel.emulators.frame import Frame
+from torchrel.emulators.kernel_option import new_process
 from torchrel.emulators.polynomial.emulator import Degree
 from torchrel.emulators.polynomial.screening import Coordinates, coordinate_sets
 from torchrel.errors import InputError
 from torchrel.inputs.joint import Inputs
-from torchrel.processes.kernels import Kernel
-from torchrel.processes.process import Process
-from torchrel.processes.solving import Rows, grouped
+from torchrel.processes.rows import Rows, grouped
 from torchrel.surrogates.base import Surrogate
 
 Inducing = Annotated[int, Field(ge=2, le=5000)] | None
 _DEGREES = {"simple": -1, "ordinary": 0, "linear": 1, "quadratic": 2}
 _EXACT_ROWS, _MOST_EXACT_ROWS = 500, 10_000
+# Hyperparameters change with the logarithm of the runs' number. So active learning trains them further each time
+# that number has grown by 7%, and searches from scratch at 40%.
+_GROWTH_TO_RETRAIN, _GROWTH_TO_RESTART = 1.07, 1.4
 
 
 class Kriging(Surrogate):
-    """A Gaussian process with a length scale for each input, fitted by restricted likelihood.
+    """A GPyTorch Gaussian process, fitted by restricted likelihood. ``process.model`` holds its hyperparameters.
 
     Args:
         trend: ``simple`` has the mean zero and ``ordinary`` a constant one; ``linear`` and ``quadratic`` are universal.
+        kernel: ``matern52``, ``matern32``, ``exponential`` or ``gaussian``, with a length scale for each input. Or any
+            GPyTorch kernel: an instance, a class, a class's name, ``module:Class``, or a mapping of ``name`` and
+            arguments. It is copied, sees standardised inputs, and is multiplied by a fitted amplitude.
         noise: Whether to learn a noise level. If not, it interpolates, unless runs at one point differ.
         starts: Searches for the likelihood's maximum.
         inducing: Use a sparse variational model with this many points. With noise, that is the default above 500 rows.
@@ -47,15 +52,16 @@ class Kriging(Surrogate):
         inputs: Inputs,
         *,
         trend: Literal["simple", "ordinary", "linear", "quadratic"] = "ordinary",
-        kernel: Kernel = "matern52",
+        kernel: Any = "matern52",
         noise: bool = False,
         starts: Count = 3,
         inducing: Inducing = None,
         coordinates: Coordinates = "auto",
     ) -> None:
+        process, kernel = new_process(kernel, len(inputs))
         options = {"kernel": kernel, "noise": noise, "starts": starts, "inducing": inducing}
         super().__init__(inputs, trend=trend, coordinates=coordinates, **options)
-        self.process = Process(kernel)
+        self.process = process
 
     @property
     def _fewest(self) -> int:
@@ -66,7 +72,7 @@ class Kriging(Surrogate):
         return Terms.complete(self._law_sample(), _DEGREES[self.options["trend"]])
 
     def _tune(self, x: Tensor, y: Tensor, starts: int | None, generator: torch.Generator) -> float:
-        """Fit in the present frame, and return the loss. ``starts=None`` keeps the terms and hyperparameters."""
+        """Fit in the present frame, and return the log-likelihood. ``starts=None`` keeps trend and hyperparameters."""
         rows, _ = grouped(self.frame(x), self._standardised(y))
         is_noisy = self.options["noise"] or bool(self.options["inducing"]) or rows.scatter > 1e-16 * len(y)
         inducing = self.options["inducing"]
@@ -75,18 +81,20 @@ class Kriging(Surrogate):
         if not inducing and len(rows.y) > _MOST_EXACT_ROWS:
             raise InputError(f"exact Kriging takes at most {_MOST_EXACT_ROWS:,} points; set inducing, such as to 500")
         rows = rows if is_noisy else Rows(rows.z, rows.y, rows.scales)
+        if not starts and is_noisy != bool(self.process.noise):  # runs at one point have just begun to differ
+            starts = self.options["starts"]
         if starts is not None:
-            self.process.trend = self._trend(rows)
+            self.process.set_trend(self._trend(rows))
             self.process.search(rows, is_noisy, starts, inducing, generator)
         return self.process.condition(rows, inducing)
 
     def _learn(self, x: Tensor, y: Tensor, generator: torch.Generator) -> None:
-        fits: list[tuple[float, Frame, Process]] = []
+        fits = []
         for kinds in coordinate_sets(self.inputs, x, self.options["coordinates"]):
             self.frame = self._framed(x, y, kinds, self.options.get("trend") != "simple")
-            self.process = Process(self.options["kernel"]).to(x.device)
+            self.process = copy.deepcopy(self.process)
             fits.append((self._tune(x, y, self.options["starts"], generator), self.frame, self.process))
-        _, self.frame, self.process = min(fits, key=lambda fit: fit[0])
+        _, self.frame, self.process = max(fits, key=lambda fit: fit[0])
 
     @torch.no_grad()
     def _extend(self, x: Tensor, y: Tensor, searched: int, generator: torch.Generator) -> int:
@@ -99,9 +107,9 @@ class Kriging(Surrogate):
         def has_passed(ratio: float) -> bool:
             return int(math.log(len(y) / searched, ratio)) > int(math.log(len(self.y) / searched, ratio))
 
-        if not searched or has_passed(1.4):
+        if not searched or has_passed(_GROWTH_TO_RESTART):
             return len(self.fit(x, y, seed=generator).y)
-        self._tune(x, y, 0 if has_passed(1.07) else None, generator)
+        self._tune(x, y, 0 if has_passed(_GROWTH_TO_RETRAIN) else None, generator)
         self.x, self.y = x, y
         return searched
 
@@ -118,13 +126,15 @@ class Kriging(Surrogate):
     def noise_std(self) -> float:
         """The standard deviation of a run about the predicted response."""
         self._require_fitted()
-        return float(self._unit * self.process.noise.sqrt()) if self.process.theta[-1] > -50 else 0.0
+        return float(self._unit * self.process.noise.sqrt())
 
     @property
     def choices(self) -> dict[str, Any]:
-        """The length scales are in the units of the coordinates."""
+        """The length scales are in the units of the coordinates, and ``None`` for a kernel without one set of them."""
         self._require_fitted()
-        lengths = dict(zip(self.inputs, (self.process.lengths * self.frame.width).tolist(), strict=True))
+        lengths = None
+        if self.process.lengths is not None:
+            lengths = dict(zip(self.inputs, (self.process.lengths * self.frame.width).tolist(), strict=True))
         return super().choices | self.process.trend.choices | {"lengths": lengths, "noise_std": self.noise_std}
 
 
@@ -141,7 +151,7 @@ class PCKriging(Kriging):
         inputs: Inputs,
         *,
         max_degree: Degree = 3,
-        kernel: Kernel = "matern52",
+        kernel: Any = "matern52",
         noise: bool = False,
         starts: Count = 3,
         inducing: Inducing = None,
