@@ -114,7 +114,13 @@ class Process(Predictor):
             for shift in shifts:
                 self._restart(limits, shift)
                 ends.append((maximise(objective, trained), flattened(everything)))
-            assign(everything, max(ends, key=lambda end: end[0])[1])
+            best, values = max(ends, key=lambda end: end[0])
+            if not math.isfinite(best):
+                raise InputError(
+                    "the likelihood is not finite at any start; check that the kernel is positive definite, and "
+                    "that its hyperparameters start within their priors"
+                )
+            assign(everything, values)
         if has_more or not starts:
             model.set_noise_ratio(model.noise_ratio, *limits)
             many = rows.part(order[: _MOST_SPARSE_ROWS if inducing else _MOST_EXACT_ROWS]) if has_more else few

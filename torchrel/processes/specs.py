@@ -177,6 +177,6 @@ def _rebuilds(spec: Any, kernel: gpytorch.kernels.Kernel, dim: int) -> bool:
     try:
         twin = _usable(_built(spec, "kernel", dim, _refuse), dim)
         twin.load_state_dict(kernel.state_dict())
-    except (InputError, RuntimeError):
+        return torch.allclose(trial(twin), trial(kernel), equal_nan=True)
+    except (ValueError, RuntimeError):
         return False
-    return torch.allclose(trial(twin), trial(kernel), equal_nan=True)

@@ -37,6 +37,13 @@ def assign(parameters: Sequence[nn.Parameter], values: Tensor) -> None:
         parameter.copy_(part.view_as(parameter))
 
 
+def _evaluated(objective: Objective) -> Tensor:
+    try:
+        return objective()
+    except ValueError:  # a trial step left the support of a prior
+        return objective.basis.new_tensor(-math.inf)
+
+
 def maximise(objective: Objective, parameters: Sequence[nn.Parameter]) -> float:
     """Leave the parameters at the best values met, and frozen. Returns the objective there."""
     if not parameters:
@@ -47,7 +54,7 @@ def maximise(objective: Objective, parameters: Sequence[nn.Parameter]) -> float:
         nonlocal best, best_values, idle
         for parameter in parameters:
             parameter.grad = None
-        found = objective()
+        found = _evaluated(objective)
         value = float(found.detach())
         idle = 0 if value > best + _LEAST_GAIN else idle + 1
         if value > best:
@@ -72,10 +79,12 @@ def maximise(objective: Objective, parameters: Sequence[nn.Parameter]) -> float:
         history_size=10,
         line_search_fn="strong_wolfe",
     )
+    objective.train()  # in which some kernels keep no cache
     try:
         with contextlib.suppress(_Stalled):
             optimizer.step(closure)
     finally:
+        objective.eval()
         for parameter in parameters:
             parameter.requires_grad_(False).grad = None
     assign(parameters, best_values)
