@@ -5,6 +5,7 @@ Usage: python experiments/surrogates.py PROBLEMS.json PART ...
 four_branch  AK-MCS on 20 seeds
 problems     the three adaptive methods on the problems with up to ten inputs
 denoise      Figure 2 of Pires et al. (hal-04726075), and two curved problems
+variance     Kriging's errors against its deviations, on smooth responses
 speed        side by side with OpenTURNS
 memory       against the number of candidates
 """
@@ -17,6 +18,7 @@ from pathlib import Path
 
 import misfits
 import numpy as np
+import torch
 from classical import CASES, peer, problem, timed
 from studies import error, estimates, peak_megabytes, repeated, table
 
@@ -75,6 +77,23 @@ def denoise():
     table(["Problem", "N = 100", "1,000", "10,000", "Active, 200"], rows)
 
 
+def variance(seeds=10):
+    inputs = tr.Inputs({name: tr.Normal(mean=0, std=1) for name in "ab"})
+    new, rows = inputs.sample(2000, seed=seeds), []
+    for text in ("3 - a + 0.3 * sin(2 * b)", "a**2 + b", "exp(0.4 * a - 0.2 * b)", "sin(2 * a) * cos(b)"):
+        model, cells = tr.Problem(inputs, tr.Formula(text, inputs), below=0).model, []
+        for kernel in ("matern52", "gaussian"):
+            scores = []
+            for seed in range(seeds):
+                x = inputs.sample(60, design="lhs", seed=seed)
+                mean, spread = tr.Kriging(inputs, kernel=kernel).fit(x, model(x)).predict(new)
+                scores.append((mean - model(new)).abs() / spread.sqrt())
+            pooled = torch.cat(scores)
+            cells.append(f"{(pooled > 3).double().mean():.1%}, {pooled.median():.2f}")
+        rows.append([f"`{text}`", *cells])
+    table(["Response", "`matern52`", "`gaussian`"], rows)
+
+
 def speed():
     ours, theirs = problem("four_branch_6"), peer("four_branch_6")
     x, points = (ours.inputs.sample(n, seed=n) for n in (200, 100_000))
@@ -110,4 +129,4 @@ def memory():
 
 if __name__ == "__main__":
     for part in sys.argv[2:]:
-        {f.__name__: f for f in (four_branch, problems, denoise, speed, memory)}[part]()
+        {f.__name__: f for f in (four_branch, problems, denoise, variance, speed, memory)}[part]()

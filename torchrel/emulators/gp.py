@@ -27,9 +27,16 @@ if TYPE_CHECKING:
     from torchrel.processes.process import Process
 
 _LOG_VARIANCES = -30.0, 10.0
+# Mean and log variance are fitted in turns. Hyperparameters are searched in the first, and again once the runs have
+# weights. The fit has converged if the last turn moves the log variance by little on average: 5% in the deviation.
+_TURNS, _STARTS_BY_TURN, _SETTLED = 5, {0: 2, 2: 0}, 0.1
+# A squared residual counts as at most that of four deviations, 4² - 1, so that one outlier cannot throw the variance.
+_MOST_EXCESS = 15
+# Leaving a run out divides by one minus its leverage, which these keep away from zero.
+_MOST_MEAN_LEVERAGE, _MOST_VARIANCE_LEVERAGE = 0.95, 0.5
 
 
-def _law(mean: Tensor, log_variance: Tensor) -> Normal:
+def _normal(mean: Tensor, log_variance: Tensor) -> Normal:
     return Normal(mean, (log_variance.clamp(*_LOG_VARIANCES) / 2).exp(), validate_args=False)
 
 
@@ -68,7 +75,7 @@ class GP(Screened):
             process.model.mean_module.requires_grad_()
 
     def conditional(self, z: Tensor) -> Normal:
-        return _law(self.location(z), self.spread(z))
+        return _normal(self.location(z), self.spread(z))
 
     def _prepare(self, x: Tensor, y: Tensor) -> None:
         self.fit(x, y)  # the weights mean nothing before the kernels are known
@@ -92,43 +99,41 @@ class GP(Screened):
         self.spread.set_trend(Terms.complete(z, 0))
 
         def fitted(process: "Process", rows: Rows, turn: int) -> tuple[Tensor, Tensor]:
-            if turn in (0, 2):
-                process.search(rows, True, 2 * (not turn), inducing, generator)
+            if turn in _STARTS_BY_TURN:
+                process.search(rows, True, _STARTS_BY_TURN[turn], inducing, generator)
             process.condition(rows, inducing, beyond)
             return process.moments(rows.z)
 
         variance, level = torch.ones_like(counts), 0 * counts
-        for turn in range(5):
+        for turn in range(_TURNS):
             weighted = replace(rows, scales=variance / counts, scatter=float((scatter / variance).sum()))
             mean, mean_variance = fitted(self.location, weighted, turn)
             noise = self.location.noise * variance
-            leverage = (mean_variance * counts / noise).clamp(max=0.95)
+            leverage = (mean_variance * counts / noise).clamp(max=_MOST_MEAN_LEVERAGE)
             squares, freedom = scatter + counts * (rows.y - mean).square() + 1e-24, counts - leverage
             if not turn:
                 level = (squares.sum() / freedom.sum()).log().expand_as(counts)
-            # Fisher scoring of the log variance, with steps cut so that one outlier cannot throw it.
-            working = level + (squares / freedom / level.exp() - 1).clamp(max=15)
+            # Fisher scoring of the log variance.
+            working = level + (squares / freedom / level.exp() - 1).clamp(max=_MOST_EXCESS)
             before, (level, level_variance) = level, fitted(self.spread, Rows(rows.z, working, 2 / freedom), turn)
             variance = (level - level.mean()).clamp(-12, 12).exp()
 
         # Each run is left out of both processes, by the closed form.
-        own, other = (
-            (leverage / counts)[which],
-            (level_variance * freedom / 2 / self.spread.noise / counts).clamp(max=0.5)[which],
-        )
+        own = (leverage / counts)[which]
+        other = (level_variance * freedom / 2 / self.spread.noise / counts).clamp(max=_MOST_VARIANCE_LEVERAGE)[which]
         residual = t - mean[which]
-        pull = (residual.square() / (1 - own) / level[which].exp() - 1).clamp(max=15)
-        law = _law(t - residual / (1 - own), level[which] - pull * other / (1 - other) - (1 - own).log())
+        pull = (residual.square() / (1 - own) / level[which].exp() - 1).clamp(max=_MOST_EXCESS)
+        law = _normal(t - residual / (1 - own), level[which] - pull * other / (1 - other) - (1 - own).log())
         scores = ((t - law.loc) / law.scale).clamp(-38, 38)
         density = gaussian.log_pdf(scores) - law.scale.log() + self.frame.warp.log_slope(y)
-        return torch.stack([scores, density]), bool((level - before).abs().mean() < 0.1)
+        return torch.stack([scores, density]), bool((level - before).abs().mean() < _SETTLED)
 
     def _draw(self, n: int, generator: torch.Generator) -> Models:
         first, second = (process.drawn_weights(n, generator) for process in (self.location, self.spread))
 
         def models(x: Any) -> Response:
             z = self.frame(self._points(x))
-            law = _law(self.location.functions(z, first).T, self.spread.functions(z, second).T)
+            law = _normal(self.location.functions(z, first).T, self.spread.functions(z, second).T)
             return Response(law, self.frame.warp)
 
         return models
