@@ -122,7 +122,6 @@ def test_a_code_page_is_found_by_the_names(tmp_path):
     ("content", "message"),
     [
         (CLEAN.replace("load", "loads"), "did you mean 'loads'"),
-        (CLEAN + "c,1,1\n" * 4 + "Total,8,30004.1\n", "line 8 is the sum"),
         (CLEAN.replace("id", "load"), "two columns are called 'load'"),
         (CLEAN.replace("3e4", ""), "column 'load' is empty on line 3"),
         (CLEAN.replace("3e4", "inf"), "on line 3"),
@@ -186,7 +185,7 @@ NUMBERS = st.floats(allow_nan=False, allow_infinity=False)
 def test_any_numbers_come_back_exactly(tmp_path_factory, rows, layout, exponent, top, encoding, end):
     cells = [[f"{value:.17e}".replace("e", exponent).replace(".", layout[1]) for value in row] for row in rows]
     text = top + "\n".join(map(layout[0].join, [["µ", "y"], *cells]))
-    found = read(tmp_path_factory.mktemp("t"), text.replace("\n", end).encode(encoding), ["µ", "y"])
+    found = read(tmp_path_factory.mktemp("t"), text.replace("\n", end).encode(encoding), ["µ", "y"], missing=[])
     assert list(zip(found["µ"], found["y"], strict=True)) == rows
 
 

@@ -1,5 +1,6 @@
 """What a run folder's model says about new rows."""
 
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -43,7 +44,14 @@ def predict(folder: Path, table: Path, overrides: Sequence[str]) -> str:
     fixed = {columns[name]: inputs[name].support[0] for name in inputs if isinstance(inputs[name], Constant)}
     if "on_error" in options:
         raise InputError("every row gets a prediction, so none can be skipped; repair them, and leave out on_error")
-    values = fixed | read_columns(table, list(columns.values()), list(fixed), Options(**options)).values
+    if options.get("repeats", "keep") != "keep":
+        raise InputError("every row gets a prediction, even a repeated one; leave out repeats")
+    given, remarks = read_columns(table, list(columns.values()), list(fixed), Options(**options), are_runs=False)
+    if remarks.skipped:
+        raise InputError(f"every row gets a prediction, but {remarks.skipped[0]} of {table} lacks a number; repair it")
+    for note in remarks.notes:
+        print(f"Warning: {note}", file=sys.stderr)
+    values = fixed | given
     x = inputs.columns({name: values[column] for name, column in columns.items()})
     if not len(x):
         raise InputError(f"{table} has no rows of numbers; add the points to predict at")

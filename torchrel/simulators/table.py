@@ -1,15 +1,22 @@
 """Past runs in place of a simulator."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
+import numpy as np
+import pyarrow as pa
+
 from torchrel.arguments import checked
-from torchrel.errors import InputError, unknown
+from torchrel.errors import InputError, located, unknown
 from torchrel.inputs.joint import Inputs
 from torchrel.inputs.marginal import Constant
+from torchrel.simulators.journal import output_names, read_journal
+from torchrel.tables.cells import Cells
+from torchrel.tables.header import Wanted
 from torchrel.tables.numbers import Decimal
-from torchrel.tables.reading import Options, read_columns
+from torchrel.tables.reading import Columns, Options, read_columns, trusted_columns
 
 
 class Table:
@@ -20,10 +27,12 @@ class Table:
         y: One response per row.
 
     Attributes:
-        skipped: Where in its file the rows are that :meth:`read` skipped.
+        skipped: Where in its file the rows are that :meth:`read` skipped, since they lack a number.
+        notes: What else :meth:`read` left out or assumed. A study repeats them in its warnings.
     """
 
     skipped: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
 
     def __init__(self, x: Any, y: Any) -> None:
         self.x, self.y = x, y
@@ -39,27 +48,65 @@ class Table:
         separator: str | None = None,
         decimal: Decimal | None = None,
         encoding: str | None = None,
-        sheet: str | None = None,
+        sheet: str | list[str] | None = None,
         header: list[str] | None = None,
+        missing: float | list[float] | None = None,
+        repeats: Literal["keep", "drop"] | None = None,
         on_error: Literal["stop", "skip"] = "stop",
     ) -> "Table":
-        """Runs from delimited or space-aligned text, xlsx, Parquet or npz.
+        """Runs from delimited or space-aligned text, xlsx, Parquet, NumPy, MATLAB or HDF5, or from a run folder.
 
         Args:
             inputs: Their names are looked up in the header. A constant needs no column.
             output: The column of the response.
             columns: The column of each input whose name differs from it.
-            separator, decimal, encoding, sheet: Found from the file, unless an error asks for one of them.
-            header: The names of the columns, for a file without them.
+            separator, decimal, encoding: Found from the file, unless an error asks for one of them.
+            sheet: Likewise the sheet, struct, group or matrix that holds the columns, or two that hold them together.
+            header: The names of the columns, for a file or a matrix without them.
+            missing: The numbers that stand for a missing value, such as -999. Their rows are skipped and counted in
+                the result. An empty list says that all numbers are real.
+            repeats: Whether rows that look like copies of earlier ones are runs to keep, or are dropped with a note.
             on_error: Whether a row that lacks a number stops the reading, or is skipped and counted in the result.
         """
         options = Options(
-            separator=separator, decimal=decimal, encoding=encoding, sheet=sheet, header=header, on_error=on_error
+            separator=separator,
+            decimal=decimal,
+            encoding=encoding,
+            sheet=sheet,
+            header=header,
+            missing=missing,
+            repeats=repeats,
+            on_error=on_error,
         )
         constants = {name: inputs[name].support[0] for name in inputs if isinstance(inputs[name], Constant)}
         table = read_runs(path, inputs.names, list(constants), output, columns or {}, options)
         table.x = constants | table.x
         return table
+
+
+def _from_folder(folder: Path, wanted: Wanted, options: Options) -> Columns:
+    """The runs in a folder's journal, which even a study that was killed has."""
+    if not (folder / "journal.jsonl").is_file():
+        raise InputError(
+            f"{folder} has no journal.jsonl; name a table's file, or the folder of a study that kept its runs"
+        )
+    names, records, _ = read_journal(folder / "journal.jsonl")
+    runs = [records[run] for run in sorted(records)]
+    good = [run for run in runs if run.outcome.error is None]
+    count = max((len(run.outcome.y) for run in good or runs), default=1) or 1
+    rows = np.full((len(runs), len(names) + count), np.nan)
+    for row, run in zip(rows, runs, strict=True):
+        if run.outcome.error is None and len(run.outcome.y) == count:
+            row[:] = [*run.x, *run.outcome.y]
+        elif options.on_error == "stop":
+            raise InputError(
+                f"{folder}: {len(runs) - len(good):,} of {len(runs):,} runs gave no number, first run {run.run} "
+                f"({(run.outcome.error or 'too few outputs').strip()[-200:]}); set on_error to 'skip'"
+            )
+    with located(str(folder)):
+        positions = wanted.positions([*names, *output_names(names, count)])
+        cells = Cells.of({name: pa.array(rows[:, k]) for name, k in positions.items()})
+        return trusted_columns(replace(cells, places=np.array(sorted(records), int), unit="run"), options)
 
 
 def read_runs(
@@ -73,7 +120,11 @@ def read_runs(
     if output in where.values():
         raise InputError(f"column {output!r} is both an input and the output; name another output")
     absent = [name for name in optional if name not in columns]
-    values, skipped = read_columns(path, [*where.values(), output], absent, options)
+    wanted = [*where.values(), output]
+    if path.is_dir():
+        values, remarks = _from_folder(path, Wanted(wanted, absent), options)
+    else:
+        values, remarks = read_columns(path, wanted, absent, options)
     table = Table({name: values[column] for name, column in where.items() if column in values}, values[output])
-    table.skipped = skipped
+    table.skipped, table.notes = remarks
     return table

@@ -75,6 +75,8 @@ def accounted(
 
 
 def with_skipped(result: Result, table: Table) -> Result:
+    """The result with warnings on what was left out of the table, or assumed about it."""
+    result = replace(result, warnings=(*table.notes, *result.warnings))
     if not table.skipped:
         return result
     warning = (

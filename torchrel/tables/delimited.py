@@ -1,77 +1,25 @@
-"""Cells from text: CSV, TSV, space-aligned tables and OpenFAST output. Whole columns are split at once, by Arrow."""
+"""Cells from text: CSV, TSV, space-aligned tables and solvers' listings. Whole columns are split at once, by Arrow."""
 
 import csv
 import re
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from torchrel.errors import InputError
-from torchrel.tables.header import COMMENT, SEARCHED, Cells, Wanted, is_units, not_found
+from torchrel.tables import body, tecplot
+from torchrel.tables.cells import Cells, Flaw
+from torchrel.tables.grid import Grid, Head
+from torchrel.tables.header import SEARCHED, Wanted, is_comment
+from torchrel.tables.layout import SEPARATORS, WIDE, Layout, find_layout, given_layout, split
 from torchrel.tables.numbers import looks_numeric
 
-_SEPARATORS = ("\t", ";", ",", "|", " ", "  ")  # the last two: any white space, and two spaces or more
-_WIDE = r"\s{2,}|\t"
-_WORD = re.compile(r"""("[^"]*"|'[^']*')(?!\S)|(?:\([^)]*\)|\[[^\]]*\]|\S)+(?: [(\[][^)\]]*[)\]](?!\S))?""")
-
-
-def _split(line: str, separator: str) -> list[str]:
-    if separator == "  ":
-        return re.split(_WIDE, line.strip())
-    line = line.replace("\t", " ").strip() if separator == " " else line
-    return next(csv.reader([line[:100_000]], delimiter=separator, skipinitialspace=True), [])
-
-
-def _headers(line: str, separator: str) -> Iterator[list[str]]:
-    """The ways to read a line as names. Between spaces, a name may hold spaces itself, as in ``U [m/s]``."""
-    for text in dict.fromkeys([line, re.sub(COMMENT, "", line)]):
-        yield _split(text, separator)
-        if separator == " ":
-            yield re.split(_WIDE, text.strip())
-            yield [word[0].strip("\"'") for word in _WORD.finditer(text)]
-
-
-def _is_comment(line: str) -> bool:
-    return bool(re.match(COMMENT, line)) and not re.match(r"\s*#(N/A|[A-Z/0]+[!?])", line)  # Excel's errors are cells
-
-
-def _layouts(lines: list[str], wanted: Wanted, separators: Sequence[str]) -> Iterator[tuple[int, int, str, list[str]]]:
-    """Each line that names all the columns: its number, that of the first row of data, the separator and the names."""
-    hints = [name.split()[0].casefold() for name in wanted.names if name.isascii() and name.split()]
-    for at, line in enumerate(lines):
-        for separator in separators if not hints or any(hint in line.casefold() for hint in hints) else ():
-            for header in _headers(line, separator):
-                if wanted.missing(header):
-                    continue
-                used, start, skipped = [places[0] for places in wanted.matches(header).values()], at + 1, 0
-                while start < len(lines):
-                    row = _split(lines[start], separator)
-                    if any(map(str.strip, row)) and not (_is_comment(lines[start]) and len(row) != len(header)):
-                        if skipped == 2 or not is_units(row, used):
-                            break
-                        skipped += 1
-                    start += 1
-                if start == len(lines) or separator.strip(" ") or len(row) == len(header):
-                    yield at, start, separator, header
-
-
-def _layout(lines: list[str], wanted: Wanted, separators: Sequence[str]) -> tuple[int, str, list[str]]:
-    """A title may mention the columns too, so the header is the candidate nearest above the first numbers."""
-
-    def rank(layout: tuple[int, int, str, list[str]]) -> tuple[bool, int, int]:
-        at, start, separator, header = layout
-        row = _split(lines[start], separator) if start < len(lines) else []
-        used = [row[places[0]] for places in wanted.matches(header).values() if places[0] < len(row)]
-        return not any(looks_numeric(used)), start, -at
-
-    if found := list(_layouts(lines, wanted, separators)):
-        return min(found, key=rank)[1:]
-    rows = (row for line in lines[:50] for separator in separators for row in _headers(line, separator))
-    if any(all(looks_numeric(row)) for separator in separators if (row := _split(lines[0], separator))):
-        rows = iter(())  # type: ignore[assignment]
-    raise not_found(rows, wanted)
+_COMPARED = 200  # cells that show how long the last one should be
+_FEWEST = 10  # below this many, a table is typed by hand, and its cells are of any length
+_RARE = 0.05  # the share of cells that are as short as one that gets a note
 
 
 def _rows(lines: pa.Array, separator: str) -> tuple[pa.Array, np.ndarray]:
@@ -80,7 +28,7 @@ def _rows(lines: pa.Array, separator: str) -> tuple[pa.Array, np.ndarray]:
         if separator.strip(" "):
             return pc.split_pattern(lines, separator), np.arange(len(lines))
         lines = pc.utf8_trim_whitespace(lines)
-        rows = pc.ascii_split_whitespace(lines) if separator == " " else pc.split_pattern_regex(lines, _WIDE)
+        rows = pc.ascii_split_whitespace(lines) if separator == " " else pc.split_pattern_regex(lines, WIDE)
         return rows, np.arange(len(lines))
     texts = (line.replace("\t", " ").strip() if separator == " " else line for line in lines.to_pylist())
     # A comment's stray quote must not swallow the lines after it.
@@ -95,42 +43,61 @@ def _rows(lines: pa.Array, separator: str) -> tuple[pa.Array, np.ndarray]:
     except csv.Error:
         line = lines[starts[-1]].as_py()[:60]
         raise InputError(f"a quote in {line!r} is not closed, and would hide the rows after it; repair it") from None
-    return pa.array(rows, pa.list_(pa.large_string())), np.array(starts[:-1])
+    return pa.array(rows, pa.list_(pa.large_string())), np.array(starts[:-1], int)
+
+
+def _cut_off(found: Cells, last_line: str) -> Cells:
+    """For a text whose last line has no end. A job that was killed leaves 2.1 or 2.134e+0 of 2.134e+05.
+
+    Many programs leave the end out, too. So the last cell is compared with those above it, by its length after the
+    decimal mark: shorter than all of them is a flaw if they are all alike, or if it has lost its mark or exponent.
+    """
+    for column in found.columns.values():
+        *above, last = (cell.strip() for cell in column[-_COMPARED:].to_pylist())
+        above = [cell for cell, is_number in zip(above, looks_numeric(above), strict=True) if is_number]
+        if len(above) < _FEWEST or not last or split(last_line, found.separator)[-1].strip() != last:
+            continue
+        has_mark = 2 * sum(bool(re.search("[.,]", cell)) for cell in above) > len(above)
+        *lengths, own = (len(re.sub(r"^[^.,]*" if has_mark else "^-", "", cell)) for cell in [*above, last])
+        has_lost_exponent = all(re.search("[eEdD]", cell) for cell in above) and not re.search(r"[eEdD].\d\d", last)
+        if has_mark and own < min(lengths) and (min(lengths) == max(lengths) or own < 2 or has_lost_exponent):
+            return replace(found, flaws=np.r_[found.flaws[:-1], found.flaws[-1] or Flaw.CUT_OFF])
+        if np.mean(np.array(lengths) <= own) < _RARE:
+            return found.noting(
+                f"The table ends in {last!r} on line {found.places[-1]}, which is shorter than the numbers above it "
+                "and may be cut off. If it is whole, end the line."
+            )
+    return found
+
+
+def _notes(head: list[str], layout: Layout, wanted: Wanted, widths: np.ndarray) -> Iterator[str]:
+    above = [split(line, layout.separator) if not is_comment(line) else [] for line in head[: layout.at]]
+    yield from body.rows_above(above, layout.names, wanted, "line")
+    if layout.has_row_names and not head[layout.start].lstrip().startswith('"'):
+        yield (
+            "The table's rows have one cell more than its header, and the first was taken for the row's name. "
+            "To settle it, give every column a name."
+        )
+    elif len(widths) > 1 and any(map(str.strip, layout.names[widths.max() :])):
+        yield (
+            "The table's header has more names than its rows have cells, and the last names were taken for empty "
+            "columns. To settle it, remove the names that have no column."
+        )
 
 
 def cells(text: str, wanted: Wanted, separator: str | None, header: Sequence[str] | None) -> Cells:
     """With ``header`` given, the file has none of its own."""
+    text = tecplot.as_table(text)
     lines = pc.split_pattern(pa.array([text], pa.large_string()), "\n").flatten()
-    head = lines[:SEARCHED].to_pylist()
+    head, count = lines[:SEARCHED].to_pylist(), len(lines)
     if declared := re.fullmatch(r'\s*"?sep=(.)"?[\s,;]*', head[0], re.IGNORECASE):
         separator, head[0] = separator or declared[1], ""
-    separators = [separator] if separator else _SEPARATORS
-    if header:
-        start = next((k for k, line in enumerate(head) if line.strip() and not _is_comment(line)), len(head))
-        first, names = "".join(head[start : start + 1]), list(header)
-        separator = min(separators, key=lambda s: abs(len(_split(first, s)) - len(names)))
-    else:
-        start, separator, names = _layout(head, wanted, separators)
-    positions, lines = wanted.positions(names), lines[start:]
-    rows, starts = _rows(lines, separator)
-    flat, offsets = rows.flatten(), np.asarray(rows.offsets, dtype=np.int64)
-    widths, lines = np.diff(offsets), lines.take(starts)
-
-    def column(k: int) -> pa.Array:
-        return pc.fill_null(flat.take(pa.array(offsets[:-1] + k, mask=widths <= k)), "")
-
-    is_left_out = pc.equal(pc.utf8_trim(lines, f' \t\u00a0"{separator}'), "").to_numpy(False).copy()
-    marked = np.flatnonzero(pc.match_substring_regex(lines, COMMENT).to_numpy(False))
-    # If all rows are marked, or their first column is unused and they are whole, the mark is part of a label.
-    is_label = 0 not in positions.values() and (widths[marked] == len(names)).sum() == (~is_left_out).sum()
-    is_left_out[marked] = [not is_label and _is_comment(line) for line in lines.take(marked).to_pylist()]
-    columns = {name: column(k) for name, k in positions.items()}
-    repeats = [pc.equal(pc.utf8_trim_whitespace(columns[name]), names[k].strip()) for name, k in positions.items()]
-    is_left_out |= np.all([repeat.to_numpy(False) for repeat in repeats], 0)  # files joined end to end
-
-    misshapen = widths != len(names) if not separator.strip(" ") else np.zeros(len(widths), bool)
-    for k in range(len(names), min(int(widths.max(initial=0)), len(names) + 50)):
-        misshapen |= pc.not_equal(pc.utf8_trim_whitespace(column(k)), "").to_numpy(False)
-    kept = ~is_left_out
-    columns = {name: values.filter(kept) for name, values in columns.items()}
-    return Cells(columns, (starts + start + 1)[kept], "line", misshapen[kept], separator)
+    separators = [separator] if separator else SEPARATORS
+    layout = given_layout(head, header, separators) if header else find_layout(head, wanted, separators)
+    rows, starts = _rows(lines[layout.start :], layout.separator)
+    starts = starts + layout.start
+    grid = Grid(rows, lines.take(starts), starts + 1, "line", layout.separator, layout.readings)
+    found = body.cells(grid, Head(layout.names, layout.units, head[: layout.at]), wanted)
+    if len(found.places) and found.places[-1] == count:
+        found = _cut_off(found, text[text.rfind("\n") + 1 :])
+    return found.noting(*_notes(head, layout, wanted, grid.widths))

@@ -2,34 +2,26 @@
 
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-
-import numpy as np
-import pyarrow as pa
+from functools import lru_cache
+from itertools import product, zip_longest
 
 from torchrel.errors import InputError, unknown
 from torchrel.tables.numbers import looks_numeric
 
 SEARCHED = 300  # rows in which the header is looked for
 COMMENT = r"^\s*(?:#+|%+|//|!)"
-_MISSING = re.compile(r"#.*|[-+]?(nan|nat|inf\w*)|n/?a|null|none|missing|err\w*|fail\w*|crash\w*|true|false|\?+", re.I)
-
-
-@dataclass(frozen=True)
-class Cells:
-    """The wanted columns of a file, as text or as numbers.
-
-    Attributes:
-        places: Where each row is in the file, counted from 1, in ``unit``s.
-        misshapen: Rows whose cells do not match the header, so that none of them can be trusted.
-    """
-
-    columns: dict[str, pa.Array]
-    places: np.ndarray
-    unit: str
-    misshapen: np.ndarray
-    separator: str = ""
+UNIT_ROWS = 2  # rows of units or rulers that may follow a header
+STACKED = 3  # rows that a header may span
+NO_NUMBER = (
+    r"(?i:#.*|[-+]?(nan|nat|inf\w*)|<?n/?a>?|null|none|missing|err\w*|fail\w*|crash\w*|"
+    r"diverg\w*|abort\w*|killed|time ?out|true|false|\?+|\*+)"
+)
+# R [kN], R (kN), R {kN}, R / kN, and R..kN. as R's read.csv respells the first two
+_UNIT = re.compile(r"(?<=\S)( ?(\[[^][]*\]|\(([^()]|\([^()]*\))*\)|\{[^{}]*\})| / [^\s,;|]+|\.\.[\w.]+\.)$")
+_FOLDS: tuple[Callable[[str], str], ...] = (str, str.casefold)
+_ID = re.compile(r"(?i)(^|[\W_])(id|no|nr|num|number|index|idx|run|case|sample|sim|job|name|label|key|trial)(id)?$|#$")
 
 
 @dataclass(frozen=True)
@@ -40,13 +32,19 @@ class Wanted:
     optional: Sequence[str] = ()
 
     def matches(self, header: Sequence[str]) -> dict[str, list[int]]:
-        """Where each name is: as written or else in any letter case, unless case tells wanted names apart."""
-        plain, found = [_plain(name) for name in header], {}
+        """Where each name is: as written, or with a unit after it, or else in any letter case.
+
+        Case is not ignored where it tells wanted names apart, and a column that one name spells out serves no other.
+        """
+        plain, spelled, found = list(map(_plain, header)), set(map(_plain, self.names)), {}
+        bare = [other if other in spelled else _UNIT.sub("", other) for other in plain]
         for name in self.names:
-            found[name] = [k for k, other in enumerate(plain) if other == _plain(name)]
-            if not found[name] and sum(other.casefold() == name.casefold() for other in set(self.names)) == 1:
-                found[name] = [k for k, other in enumerate(plain) if other.casefold() == _plain(name).casefold()]
-        return {name: places for name, places in found.items() if places}
+            is_alone = sum(other.casefold() == name.casefold() for other in set(self.names)) == 1
+            for fold, spellings in product(_FOLDS[: 1 + is_alone], [plain, bare]):
+                if places := [k for k, other in enumerate(spellings) if fold(other) == fold(_plain(name))]:
+                    found[name] = places
+                    break
+        return found
 
     def missing(self, header: Sequence[str]) -> list[str]:
         found = self.matches(header)
@@ -56,12 +54,40 @@ class Wanted:
         for name in self.missing(header):
             raise unknown("column", name, filter(None, map(_plain, header)))
         found = self.matches(header)
-        for name in found:
-            if len(found[name]) > 1:
+        for name, places in found.items():
+            if len(spellings := sorted({_plain(header[k]) for k in places})) > 1:
+                raise InputError(
+                    f"two columns are called {name!r}: {' and '.join(map(repr, spellings))}; name one in full"
+                )
+            if len(places) > 1:
                 raise InputError(f"two columns are called {name!r}; rename one")
         return {name: places[0] for name, places in found.items()}
 
 
+def unit_of(name: str) -> str:
+    """The unit at the end of a column's name, if any."""
+    return bare_unit(found[0]) if (found := _UNIT.search(_plain(name))) else ""
+
+
+def bare_unit(text: str) -> str:
+    return "".join(_plain(text).strip("()[]{}/. ").split())
+
+
+def is_comment(line: str) -> bool:
+    return bool(re.match(COMMENT, line)) and not re.match(r"\s*#(N/A|[A-Z/0]+[!?])", line)  # Excel's errors are cells
+
+
+def is_id(name: str) -> bool:
+    """Whether this is what people call a column that numbers or names the runs."""
+    return bool(_ID.search(_plain(name)))
+
+
+def stacked(rows: Sequence[Sequence[str]]) -> list[str]:
+    """One header from several rows. A cell that is merged downwards has its name in the upper row only."""
+    return [next((cell for cell in reversed(cells) if cell.strip()), "") for cells in zip_longest(*rows, fillvalue="")]
+
+
+@lru_cache(4096)
 def _plain(name: str) -> str:
     visible = "".join(letter for letter in unicodedata.normalize("NFKC", name) if unicodedata.category(letter) != "Cf")
     return " ".join(visible.split()).removeprefix("'")  # a spreadsheet's mark for text
@@ -75,11 +101,14 @@ def is_units(row: Sequence[str], used: Sequence[int]) -> bool:
     if set(numbers) - ({"1"} if is_bracketed else set()):
         return False
     own = [cells[k] for k in used if k < len(cells)]
-    return any(own) and not any(_MISSING.fullmatch(cell) for cell in own)
+    return any(own) and not any(re.fullmatch(rf"{NO_NUMBER}|[-+]?\d*\.\d.*", cell) for cell in own)
 
 
-def not_found(rows: Iterator[Sequence[str]], wanted: Wanted) -> InputError:
+def not_found(rows: Iterable[Sequence[str]], wanted: Wanted) -> InputError:
     """The error for a file in which no row names all the columns, from its rows as each layout would split them."""
+    rows = list(rows)
+    if len(wanted.names) > 1 and not wanted.missing([row[0] for row in rows if len(row) > 2 and looks_numeric(row)[1]]):
+        return InputError("the names stand in the first column; transpose the table, so that each run is a row")
     named = [row for row in rows if (cells := [c for c in row if c.strip()]) and not any(looks_numeric(cells))]
     if not named:
         return InputError("no row names the columns; add a header line, or list the names under header")

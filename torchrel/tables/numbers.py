@@ -1,6 +1,7 @@
 """From columns of text to numbers. Points and commas are read by the evidence of the cells, never by a guess."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from typing import Literal
 
@@ -13,21 +14,25 @@ from torchrel.errors import InputError
 Decimal = Literal[".", ","]
 _MARKS: tuple[Decimal, ...] = (".", ",")
 _GAPS = " '’\u00a0\u202f\u2009"  # what else may stand between thousands
+_PADDING = " \t\u00a0\u202f\u200b\"'="
 
 
 def _pattern(decimal: Decimal) -> str:
     point, group = rf"\{decimal}", rf"[\{',' if decimal == '.' else '.'}{_GAPS}]"
-    whole = rf"(\d+|[1-9]\d{{0,2}}({group}\d{{3}})+|[1-9]\d?({group}\d\d)+{group}\d{{3}})"
-    return rf"^[-+]?({whole}({point}\d*)?|{point}\d+)([eEdDqQ][-+]?\d+|[-+]\d{{3}})?$"
+    grouped = rf"([1-9]\d{{0,2}}({group}\d{{3}})+|[1-9]\d?({group}\d\d)+{group}\d{{3}})({point}\d*)?"
+    exponent = r"([eEdDqQ][-+]?\d+|[-+]\d{3})"  # never after thousands, so the point in 5.217e+00 is a decimal one
+    return rf"^[-+]?({grouped}|(\d+({point}\d*)?|{point}\d+){exponent}?)$"
 
 
 def _cleaned(cells: pa.Array) -> pa.Array:
-    return pc.replace_substring(pc.utf8_trim(cells, " \t\u00a0\u202f\u200b\"'="), "−", "-")
+    return pc.replace_substring(pc.utf8_trim(cells, _PADDING), "−", "-")
 
 
-def looks_numeric(cells: list[str]) -> list[bool]:
-    cleaned = _cleaned(pa.array(cells, pa.string()))
-    return pc.match_substring_regex(cleaned, "|".join(map(_pattern, _MARKS))).to_pylist()
+_NUMBER = re.compile("|".join(map(_pattern, _MARKS)), re.ASCII)
+
+
+def looks_numeric(cells: Iterable[str]) -> list[bool]:
+    return [bool(_NUMBER.match(cell.strip(_PADDING).replace("−", "-"))) for cell in cells]
 
 
 def _values(cells: pa.Array, valid: np.ndarray, decimal: Decimal) -> np.ndarray:
@@ -80,9 +85,8 @@ def parsed(columns: Mapping[str, pa.Array], decimal: Decimal | None, *, is_conti
     for name, column in cells.items():
         is_point = votes[name] > 0 if votes[name] else sides != {False}
         if not votes[name] and len(sides) != 1:
-            doubtful = column.filter(valid["."][name]).filter(
-                pc.match_substring_regex(column.filter(valid["."][name]), "[,.]" if is_continental or sides else ",")
-            )
+            numbers = column.filter(pa.array(valid["."][name]))
+            doubtful = numbers.filter(pc.match_substring_regex(numbers, "[,.]" if is_continental or sides else ","))
             if len(doubtful):
                 raise InputError(
                     f"column {name!r} holds {doubtful[0].as_py()!r}, whose mark may separate decimals or thousands; "

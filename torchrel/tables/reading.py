@@ -1,69 +1,41 @@
 """Numeric columns by name, from any supported file. No row is dropped or misread in silence."""
 
-import zipfile
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
-from pydantic import Field
 
-from torchrel.arguments import checked
 from torchrel.errors import InputError, located
-from torchrel.tables import binary, delimited
-from torchrel.tables.header import Cells, Wanted
+from torchrel.tables import codes, formats, repeats, statistics, summaries
+from torchrel.tables.cells import UNSAVED, Cells, Flaw, is_text, matching
+from torchrel.tables.header import Wanted
 from torchrel.tables.numbers import Decimal, parsed
-from torchrel.tables.text import decoded, read_bytes
+from torchrel.tables.options import Options as Options
+from torchrel.tables.text import read_bytes
+
+Values = dict[str, np.ndarray]
 
 
-class Options:
-    """What settles a file that is ambiguous; :meth:`Table.read` describes them."""
+class Remarks(NamedTuple):
+    """What the user must be told.
 
-    @checked
-    def __init__(
-        self,
-        *,
-        separator: Annotated[str, Field(pattern=r'^[^"\w\r\n.]$')] | None = None,
-        decimal: Decimal | None = None,
-        encoding: str | None = None,
-        sheet: str | None = None,
-        header: list[str] | None = None,
-        on_error: Literal["stop", "skip"] = "stop",
-    ) -> None:
-        self.separator, self.decimal, self.encoding = separator, decimal, encoding
-        self.sheet, self.header, self.on_error = sheet, header, on_error
+    Attributes:
+        skipped: Where the runs are that lack a number.
+        notes: Sentences on the other rows that were left out, and on what was assumed.
+    """
+
+    skipped: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
 
 
 class Columns(NamedTuple):
-    """The numbers, and where the rows are that were skipped."""
-
-    values: dict[str, np.ndarray]
-    skipped: tuple[str, ...]
+    values: Values
+    remarks: Remarks
 
 
-def _cells(data: bytes, wanted: Wanted, options: Options) -> Cells:
-    """A file is known by its content, whatever its name."""
-    if data.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x93NUMPY", b"\x89HDF", b"MATLAB")):
-        raise InputError("this kind of file is not supported; save it as CSV, xlsx, Parquet or npz")
-    if not data.startswith((b"PAR1", b"PK\x03\x04")):
-        text = decoded(data, options.encoding, wanted.names)
-        if not text or text.isspace():
-            return Cells({name: pa.array([], pa.string()) for name in wanted.names}, np.zeros(0), "", np.zeros(0, bool))
-        return delimited.cells(text, wanted, options.separator, options.header)
-    try:
-        if data.startswith(b"PAR1"):
-            return binary.parquet(data, wanted)
-        if all(name.endswith(".npy") for name in zipfile.ZipFile(pa.BufferReader(data)).namelist()):
-            return binary.npz(data, wanted)
-        return binary.xlsx(data, wanted, options.sheet, options.header)
-    except InputError:
-        raise
-    except Exception as error:  # each of these libraries has its own many errors for a damaged file
-        raise InputError(f"the file is damaged, or no xlsx, Parquet or npz table ({error}); save it again") from None
-
-
-def _numbers(cells: Cells, decimal: Decimal | None) -> dict[str, np.ndarray]:
+def _numbers(cells: Cells, decimal: Decimal | None) -> Values:
     texts, found = {}, {}
     for name, column in cells.columns.items():
         if pa.types.is_floating(column.type) or pa.types.is_integer(column.type):
@@ -76,14 +48,29 @@ def _numbers(cells: Cells, decimal: Decimal | None) -> dict[str, np.ndarray]:
     return {name: found[name] for name in cells.columns}
 
 
-def _refusal(cells: Cells, values: dict[str, np.ndarray], bad: np.ndarray) -> InputError:
+def _without(cells: Cells, values: Values, rows: np.ndarray) -> tuple[Cells, Values]:
+    return cells.without(rows), {name: column[~rows] for name, column in values.items()}
+
+
+def _refusal(cells: Cells, values: Values, bad: np.ndarray) -> InputError:
     first = int(bad.argmax())
     where, count = f"{cells.unit} {cells.places[first]}", f"{bad.sum():,} of {len(bad):,} rows"
-    if cells.misshapen[first]:
-        return InputError(
-            f"the cells on {where} do not match the header's columns ({count} are bad); repair them, or set separator. "
-            "Numbers with commas need quotes or semicolons between them"
-        )
+    match cells.flaws[first]:
+        case Flaw.LONG:
+            return InputError(
+                f"the cells on {where} do not match the header's columns ({count} are bad); repair them, or set "
+                "separator. Numbers with commas need quotes or semicolons between them"
+            )
+        case Flaw.SHORT:
+            return InputError(
+                f"the cells on {where} do not match the header's columns: there are too few, so the others may be "
+                f"shifted ({count} are bad); repair them, or set on_error to 'skip'"
+            )
+        case Flaw.CUT_OFF:
+            return InputError(
+                f"{where} seems to be cut off, since it has no end and its last number is shorter than all above it; "
+                "end the line if it is whole, or else remove it or set on_error to 'skip'"
+            )
     name = next(name for name in values if not np.isfinite(values[name][first]))
     cell = cells.columns[name][first].as_py()
     found = "is empty" if cell is None or not str(cell).strip() else f"holds {str(cell).strip()[:40]!r}"
@@ -92,24 +79,100 @@ def _refusal(cells: Cells, values: dict[str, np.ndarray], bad: np.ndarray) -> In
     )
 
 
+def _require_saved_values(cells: Cells) -> None:
+    for name, column in cells.columns.items():
+        if is_text(column) and not cells.separator and (is_unsaved := matching(column, f"^{UNSAVED}$")).any():
+            raise InputError(
+                f"the formulas in column {name!r} have no saved values ({cells.where(is_unsaved)}); "
+                "open the workbook in a spreadsheet program and save it, which calculates them"
+            )
+
+
+def _lacking(cells: Cells, values: Values, options: Options) -> np.ndarray:
+    """The rows to skip: those that hold a declared code, and under ``on_error`` those without a number."""
+    bad = (cells.flaws != Flaw.NONE) | ~np.all([np.isfinite(column) for column in values.values()], 0)
+    is_declared = np.any([codes.is_code(column, options.missing or ()) for column in values.values()], 0)
+    # Too many cells are a sign that the whole file is split wrongly, so such a row is never skipped.
+    stopping = (cells.flaws == Flaw.LONG) | (bad & ~is_declared & (options.on_error == "stop"))
+    if stopping.any():
+        raise _refusal(cells, values, stopping)
+    return bad | is_declared
+
+
+def _on_codes(cells: Cells, values: Values, declared: list[float] | None) -> Cells:
+    """Refuse what seem to be codes. Once some are declared, any others are taken for real, with a note."""
+    found = {name: codes.suspects(column) for name, column in values.items() if declared != []}
+    if not any(found.values()):
+        return cells
+    where = "; ".join(
+        f"column {name!r} holds {code:.10g} on {cells.where(values[name] == code)}"
+        for name in found
+        for code in found[name]
+    )
+    if declared:
+        return cells.noting(
+            f"In the table, {where}. That was taken for a real value; if it is a code, add it to missing."
+        )
+    listed = ", ".join(dict.fromkeys(f"{code:.10g}" for name in found for code in found[name]))
+    raise InputError(
+        f"{where}, which looks like a code for a missing value; set missing to [{listed}] to skip those rows, "
+        "or to [] if the values are real"
+    )
+
+
+def _on_repeats(cells: Cells, values: Values, options: Options) -> tuple[Cells, Values]:
+    *inputs, y = values.values()
+    found = None if options.repeats == "keep" else repeats.find(inputs, y, cells.others.values())
+    if found is None:
+        return cells, values
+    count = f"{found.rows.sum():,} of {len(y):,} rows"
+    what = f"{cells.where(found.rows)} ({count}) repeat {cells.where(found.originals)}"
+    remedy = "set repeats to 'drop' if they are copies, or to 'keep' if they are runs of their own"
+    if options.repeats == "drop":
+        return _without(cells.noting(f"Repeated rows were left out of the table: {what}."), values, found.rows)
+    if found.is_grave:
+        raise InputError(f"{what}, as if pasted twice; {remedy}")
+    return cells.noting(f"Repeated rows were kept in the table: {what}. To settle it, {remedy}."), values
+
+
+def _complete(cells: Cells, values: Values, options: Options) -> tuple[Cells, Values, tuple[str, ...]]:
+    """The rows that have all their numbers, and the places of the others."""
+    _require_saved_values(cells)
+    lacking = _lacking(cells, values, options)
+    skipped = (*cells.skipped, *(f"{cells.unit} {place}" for place in cells.places[lacking]))
+    return *_without(cells, values, lacking), skipped
+
+
+def trusted_columns(cells: Cells, options: Options) -> Columns:
+    """The columns of runs that torchrel made itself, among which there are no summaries, codes or copies."""
+    cells, values, skipped = _complete(cells, _numbers(cells, None), options)
+    return Columns(values, Remarks(skipped))
+
+
 def read_columns(
-    path: Path, wanted: Sequence[str], optional: Sequence[str] = (), options: Options | None = None
+    path: Path,
+    wanted: Sequence[str],
+    optional: Sequence[str] = (),
+    options: Options | None = None,
+    *,
+    are_runs: bool = True,
 ) -> Columns:
-    """The columns that are ``wanted``, of which those that are ``optional`` may be absent."""
+    """The columns that are ``wanted``, of which those that are ``optional`` may be absent.
+
+    Args:
+        are_runs: Whether the rows are runs, with the response in the last wanted column. Otherwise they are points,
+            which may repeat, or be the mean of the others.
+    """
     options = options or Options()
     with located(str(path)):
-        cells = _cells(read_bytes(path), Wanted(wanted, optional), options)
+        cells = formats.cells(read_bytes(path), Wanted(wanted, optional), options)
+        cells = summaries.without_labelled(cells) if are_runs else cells
         values = _numbers(cells, options.decimal)
-        bad = cells.misshapen | ~np.all([np.isfinite(column) for column in values.values()], 0)
-        # A row with too many or too few cells is a sign that the whole file is split wrongly, so it is never skipped.
-        if (stopping := bad if options.on_error == "stop" else cells.misshapen).any():
-            raise _refusal(cells, values, stopping)
-        values = {name: column[~bad] for name, column in values.items()}
-        if len(bad) - bad.sum() > 5 and all(map(_ends_in_total, values.values())):
-            raise InputError(f"{cells.unit} {cells.places[~bad][-1]} is the sum of the rows above it; remove it")
-    return Columns(values, tuple(f"{cells.unit} {place}" for place in cells.places[bad]))
-
-
-def _ends_in_total(column: np.ndarray) -> bool:
-    with np.errstate(over="ignore", invalid="ignore"):
-        return bool(column[-1] != 0 and abs(column[:-1].sum() - column[-1]) <= 1e-3 * abs(column[-1]))
+        if are_runs:
+            is_summary, notes = statistics.unlabelled(cells, values)
+            cells, values = _without(cells.noting(*notes), values, is_summary)
+        cells, values, skipped = _complete(cells, values, options)
+        cells = _on_codes(cells, values, options.missing)
+        if are_runs:
+            cells, values = _on_repeats(cells, values, options)
+    return Columns(values, Remarks(skipped, cells.notes))
