@@ -61,7 +61,7 @@ def test_summary_rows_are_left_out_with_a_note(tmp_path, form):
     found, remarks = read(tmp_path, SUMMARIES[form])
     assert is_same(found)
     assert not remarks.skipped
-    assert remarks.notes[0].startswith("Summary rows were left out")
+    assert remarks.notes[0].startswith("Summary rows: left out")
 
 
 def test_a_row_below_an_unlabelled_mean_is_not_taken_for_a_run(tmp_path):
@@ -247,7 +247,7 @@ def test_copies_are_named_and_settled_either_way(tmp_path, copy):
         read(tmp_path, text(both))
     found, remarks = read(tmp_path, text(both), repeats="drop")
     assert is_same(found, first[NAMES])
-    assert remarks.notes[0].startswith("Repeated rows were left out")
+    assert remarks.notes[0].endswith("were left out.")
     assert is_read_as(tmp_path, text(both), both[NAMES], repeats="keep")
 
 

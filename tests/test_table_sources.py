@@ -249,7 +249,7 @@ def test_notes_and_declared_codes_reach_the_result_and_predict_takes_any_points(
     study, out = str(tmp_path / "study.yaml"), str(tmp_path / "out")
     said = CliRunner().invoke(app, ["run", study, "model.missing=[-999]", "model.repeats=drop", "--out", out])
     assert said.exit_code == 0, said.output
-    for warning in ("Invalid runs: 1", "Summary rows were left out", "Repeated rows were left out"):
+    for warning in ("Invalid runs: 1", "Summary rows: left out", "Repeated rows: "):
         assert warning in said.output
 
     (tmp_path / "points.csv").write_text("x\n" + "0.25\n0.75\n" * 10 + "0.5\n")

@@ -31,7 +31,10 @@ def rows_above(rows: Sequence[Sequence[str]], names: list[str], wanted: Wanted, 
     if not (found and used):
         return []
     where = listed(unit, np.array(found))
-    return [f"The numbers on {where} stand above the header, and were left out. If they are runs, move it above them."]
+    return [
+        f"Table layout: the numbers on {where} stand above the header, and were left out. "
+        "If they are runs, move it above them."
+    ]
 
 
 def _is_title(texts: pa.Array, titles: Sequence[str]) -> np.ndarray:

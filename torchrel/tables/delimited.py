@@ -64,8 +64,8 @@ def _cut_off(found: Cells, last_line: str) -> Cells:
             return replace(found, flaws=np.r_[found.flaws[:-1], found.flaws[-1] or Flaw.CUT_OFF])
         if np.mean(np.array(lengths) <= own) < _RARE:
             return found.noting(
-                f"The table ends in {last!r} on line {found.places[-1]}, which is shorter than the numbers above it "
-                "and may be cut off. If it is whole, end the line."
+                f"Table layout: it ends in {last!r} on line {found.places[-1]}, which is shorter than the numbers "
+                "above it and may be cut off. If it is whole, end the line."
             )
     return found
 
@@ -75,13 +75,13 @@ def _notes(head: list[str], layout: Layout, wanted: Wanted, widths: np.ndarray) 
     yield from body.rows_above(above, layout.names, wanted, "line")
     if layout.has_row_names and not head[layout.start].lstrip().startswith('"'):
         yield (
-            "The table's rows have one cell more than its header, and the first was taken for the row's name. "
+            "Table layout: the rows have one cell more than the header, and the first was taken for the row's name. "
             "To settle it, give every column a name."
         )
     elif len(widths) > 1 and any(map(str.strip, layout.names[widths.max() :])):
         yield (
-            "The table's header has more names than its rows have cells, and the last names were taken for empty "
-            "columns. To settle it, remove the names that have no column."
+            "Table layout: the header has more names than its rows have cells, and the last names were taken for "
+            "empty columns. To settle it, remove the names that have no column."
         )
 
 

@@ -110,12 +110,12 @@ def joined(sheets: dict[str, Cells], names: Sequence[str], may_skip: bool) -> Ce
         notes = (
             []
             if is_sure
-            else [f"The rows of {titles} were paired by {key!r}. To settle it, give the key one name on both."]
+            else [f"Table layout: {titles} were paired by {key!r}. To settle it, give the key one name on both."]
         )
     else:
         partners = _in_order(own, other, titles)
         notes = [
-            f"The rows of {titles} were paired in their order, since they share no key. "
+            f"Table layout: the rows of {titles} were paired in their order, since they share no key. "
             "If one was sorted, Pf is wrong. To settle it, add a column of run numbers to both."
         ]
     for name in own.columns.keys() & other.columns.keys():

@@ -23,7 +23,7 @@ class Remarks(NamedTuple):
 
     Attributes:
         skipped: Where the runs are that lack a number.
-        notes: Sentences on the other rows that were left out, and on what was assumed.
+        notes: Warnings on the other rows that were left out, and on what was assumed. Each begins with its title.
     """
 
     skipped: tuple[str, ...] = ()
@@ -111,7 +111,7 @@ def _on_codes(cells: Cells, values: Values, declared: list[float] | None) -> Cel
     )
     if declared:
         return cells.noting(
-            f"In the table, {where}. That was taken for a real value; if it is a code, add it to missing."
+            f"Suspect value: the table's {where}. It was taken as real; if it is a code, add it to missing."
         )
     listed = ", ".join(dict.fromkeys(f"{code:.10g}" for name in found for code in found[name]))
     raise InputError(
@@ -129,10 +129,10 @@ def _on_repeats(cells: Cells, values: Values, options: Options) -> tuple[Cells, 
     what = f"{cells.where(found.rows)} ({count}) repeat {cells.where(found.originals)}"
     remedy = "set repeats to 'drop' if they are copies, or to 'keep' if they are runs of their own"
     if options.repeats == "drop":
-        return _without(cells.noting(f"Repeated rows were left out of the table: {what}."), values, found.rows)
+        return _without(cells.noting(f"Repeated rows: the table's {what}, and were left out."), values, found.rows)
     if found.is_grave:
         raise InputError(f"{what}, as if pasted twice; {remedy}")
-    return cells.noting(f"Repeated rows were kept in the table: {what}. To settle it, {remedy}."), values
+    return cells.noting(f"Repeated rows: the table's {what}, and were kept. To settle it, {remedy}."), values
 
 
 def _complete(cells: Cells, values: Values, options: Options) -> tuple[Cells, Values, tuple[str, ...]]:

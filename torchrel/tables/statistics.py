@@ -143,4 +143,4 @@ def unlabelled(cells: Cells, values: dict[str, np.ndarray]) -> tuple[np.ndarray,
     if not names:
         return is_summary, []
     where, what = cells.where(is_summary), ", ".join(dict.fromkeys(map(str, names)))
-    return is_summary, [f"Summary rows were left out of the table: {where}, with the {what} of the other rows."]
+    return is_summary, [f"Summary rows: left out {where} of the table, with the {what} of the other rows."]

@@ -80,6 +80,6 @@ def without_labelled(cells: Cells) -> Cells:
         return cells
     named = ", ".join(dict.fromkeys(repr(label.strip()) for label in labels))
     return cells.without(is_summary).noting(
-        f"Summary rows were left out of the table: {cells.where(is_summary)}, labelled {named}. "
+        f"Summary rows: left out {cells.where(is_summary)} of the table, labelled {named}. "
         "If they are runs, give them other labels."
     )
