@@ -8,7 +8,7 @@ import re
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.ndimage import maximum_filter
+from numpy.lib.stride_tricks import sliding_window_view
 
 _NINES = re.compile(r"-?9{3,}(\.(9+|25))?|-99(\.9+)?|99\.9+|-(7{3,}|8{3,}|10{3,})")
 _INTEGER_LIMITS = (2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**31, 2**32 - 1)
@@ -46,15 +46,17 @@ def _is_apart(value: float, rest: np.ndarray) -> bool:
 
 def _is_heap(counts: np.ndarray) -> np.ndarray:
     """Which of a column's sorted values, with these counts, occur far more often than their neighbours."""
-    if len(counts) <= _OUTERMOST:
-        return np.zeros(len(counts), bool)
-    neighbours = np.arange(-_OUTERMOST, _OUTERMOST + 1) != 0
-    return counts >= _HEAP * maximum_filter(counts, footprint=neighbours, mode="constant")
+    is_heap, padded = (counts >= _HEAP) & (len(counts) > _OUTERMOST), np.pad(counts, _OUTERMOST)
+    around = np.delete(sliding_window_view(padded, 2 * _OUTERMOST + 1)[is_heap], _OUTERMOST, 1)
+    is_heap[is_heap] = counts[is_heap] >= _HEAP * around.max(1)
+    return is_heap
 
 
 def suspects(column: np.ndarray) -> list[float]:
     """The numbers of a column that seem to be codes."""
     values, counts = np.unique(column[np.isfinite(column)], return_counts=True)
+    if not len(values):
+        return []
     # Only the ends of the column and its heaps are looked at one by one.
     is_heap = _is_heap(counts)
     looked_at = {*range(len(values))[:_OUTERMOST], *range(len(values))[-_OUTERMOST:]}
@@ -62,7 +64,7 @@ def suspects(column: np.ndarray) -> list[float]:
     written = {k: np.format_float_positional(values[k], 7, fractional=False, trim="-") for k in looked_at}
     usual = {k for k in looked_at if _NINES.fullmatch(written[k]) or abs(values[k]) in _INTEGER_LIMITS}
     small = {k for k in looked_at if values[k] in _SMALL and counts[k] > 1}
-    typical = max(np.median(abs(values)), 1) if len(values) else 1  # no outlier is 1e15 times the usual size
+    typical = max(np.median(abs(values)), 1)  # no outlier is 1e15 times the usual size
     vast = {k for k in looked_at if _is_vast(values[k], counts[k]) or abs(values[k]) / _HUGE > typical}
     rest = np.delete(values, list(usual | small | vast))
     if not rest.any() and not (len(rest) and usual):

@@ -33,6 +33,11 @@ def _blocks(rows: np.ndarray) -> list[np.ndarray]:
     return np.split(marked, np.flatnonzero(np.diff(marked) > 1) + 1) if len(marked) else []
 
 
+def _has_words(column: pa.Array) -> bool:
+    """A quick look at all of a text column's bytes at once, which spares columns of numbers the search for labels."""
+    return bool(bytes(column.buffers()[2] or b"").translate(None, b"0123456789.,+-eE "))
+
+
 def _labelled_in(column: pa.Array) -> np.ndarray:
     """The rows that one column labels as statistics."""
     is_label, count = matching(column, _label(f"{_MOMENT}|{_ORDER}")), len(column)
@@ -72,7 +77,7 @@ def without_labelled(cells: Cells) -> Cells:
     """The cells without the rows that some column calls a statistic."""
     is_summary, labels = np.zeros(len(cells.places), bool), list[str]()
     for k, column in enumerate([*cells.others.values(), *cells.columns.values()]):
-        if is_text(column):
+        if is_text(column) and _has_words(column):
             found = _labelled_in(column) | (_words_for_numbers(column) if k == 0 and cells.others else False)
             labels += column.filter(pa.array(found))[:EDGE].to_pylist()
             is_summary |= found
