@@ -116,7 +116,7 @@ def test_a_program_ends_with_its_worker(tmp_path):
 
 
 SBATCH = """#!/bin/sh
-setsid sh "$1" > /dev/null 2>&1 &
+setsid sh -c "$(cat "$1")" > /dev/null 2>&1 &
 echo $! >> jobs
 echo "Submitted batch job $!"
 """
@@ -129,7 +129,7 @@ def test_the_slurm_recipe_replaces_jobs_that_expire(tmp_path, monkeypatch):
     local = "scheduler_options={'host': '127.0.0.1', 'dashboard_address': '127.0.0.1:0'}, queue="
     changes = {
         "queue=": local,
-        '"--lifetime", "470m"': '"--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--lifetime", "3s"',
+        '"--lifetime", "470m"': '"--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--lifetime", "5s"',
         '"4m"': '"0s"',
         "jobs=32": "jobs=1",
     }
@@ -142,6 +142,6 @@ def test_the_slurm_recipe_replaces_jobs_that_expire(tmp_path, monkeypatch):
     slow = study(f"[ $(wc -l < {tmp_path}/jobs) -gt 1 ] || sleep 1")  # too slow for the first job to finish
     (tmp_path / "study.yaml").write_text(json.dumps(slow))
     monkeypatch.setenv("PATH", str(tmp_path), prepend=":")
-    done = subprocess.run([sys.executable, "-c", recipe], cwd=tmp_path, capture_output=True, text=True, timeout=300)
+    done = subprocess.run([sys.executable, "-c", recipe], cwd=tmp_path, capture_output=True, text=True, timeout=200)
     assert str(tr.run(study("true", batch_size=32))) in done.stdout, done.stderr
     assert len((tmp_path / "jobs").read_text().split()) > 1

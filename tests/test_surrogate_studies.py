@@ -4,7 +4,7 @@ import torch
 from scipy import integrate, stats
 
 import torchrel as tr
-from torchrel.estimators.strata import strata
+from torchrel.estimators.levels import strata
 from torchrel.report.summary import summary
 from torchrel.studies.surrogate.survey import feasibility
 

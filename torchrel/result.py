@@ -4,13 +4,16 @@ import html
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, is_dataclass, replace
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 from scipy.special import ndtri
 from torch import Tensor
 
+from torchrel.diagnostics import Diagnostic
 from torchrel.problem import Question
 from torchrel.simulators.runner import Runner
+
+Details = TypeVar("Details", covariant=True)
 
 
 def plain(value: Any) -> Any:
@@ -21,21 +24,31 @@ def plain(value: Any) -> Any:
         return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
+    if isinstance(value, Diagnostic):
+        return str(value)
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 @dataclass(frozen=True)
 class Runs:
-    """Simulator runs: points in standard normal space, inputs, outputs (n, k) and margins, which fail at or below 0."""
+    """Simulator runs: points in standard normal space, inputs, outputs (n, k) and margins, which fail at or below 0.
+
+    Attributes:
+        batch: For a method that picks its runs, the step that each belongs to, from 0 for the first design.
+        weight: For such a method, f / q: the inputs' density over that from which the run was drawn. It is NaN for a
+            run that was placed, not drawn.
+    """
 
     u: Tensor
     x: Tensor
     y: Tensor
     margin: Tensor
+    batch: Tensor | None = None
+    weight: Tensor | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
-class Result:
+class Result(Generic[Details]):
     """A failure probability, and how far to trust it.
 
     Attributes:
@@ -48,8 +61,9 @@ class Result:
         n_evaluations: The simulator runs or table rows that were used.
         converged: Whether the method ended normally. If not, ``warnings`` says why.
         warnings: Reasons for doubt, in plain words. Read them even if the method converged.
+        warning_codes: The stable ``code`` of each of them, for programs to read.
         history: The estimate as the runs accumulated: ``n_evaluations``, ``pf`` and more at each step.
-        details: What is particular to the method.
+        details: What is particular to the method, in a dataclass of its own.
         n_invalid: The runs that gave no number, or the table rows that were skipped for lack of one.
         pf_bounds: With ``on_error="bounds"`` and such runs, Pf if they are safe and if they fail. ``pf`` is the latter.
         outputs: If the model has several outputs, the result for each; this one is then that of the system.
@@ -65,9 +79,10 @@ class Result:
     cov: float | None
     n_evaluations: int
     converged: bool
-    warnings: tuple[str, ...]
+    warnings: tuple[Diagnostic, ...]
+    warning_codes: tuple[str, ...] = field(init=False)
     history: tuple[Mapping[str, float], ...]
-    details: Any
+    details: Details
     n_invalid: int = 0
     pf_bounds: tuple[float, float] | None = None
     outputs: tuple["Result", ...] = ()
@@ -75,6 +90,9 @@ class Result:
     question: Question | None = field(default=None, repr=False, compare=False)
 
     def __post_init__(self) -> None:
+        warnings = tuple(w if isinstance(w, Diagnostic) else Diagnostic.restored(w) for w in self.warnings)
+        object.__setattr__(self, "warnings", warnings)
+        object.__setattr__(self, "warning_codes", tuple(warning.code for warning in warnings))
         object.__setattr__(self, "beta", float(-ndtri(self.pf)))
         object.__setattr__(self, "beta_ci", self.ci and (float(-ndtri(self.ci[1])), float(-ndtri(self.ci[0]))))
 
@@ -121,5 +139,7 @@ def with_invalid(failing: Result, safe: Result, runner: Runner) -> Result:
         result = replace(result, pf_bounds=(safe.pf, failing.pf), ci=(safe.ci[0], failing.ci[1]))
         effect = f"Pf is {safe.pf:.3e} if they are safe and {failing.pf:.3e} if they fail, and the interval spans both"
     example = runner.first_error.splitlines()[0]
-    warning = f"Invalid runs: {runner.invalid:,} of {runner.count:,} gave no number. {effect}. The first: {example}."
+    warning = Diagnostic.of(
+        "invalid_runs", f"{runner.invalid:,} of {runner.count:,} gave no number. {effect}. The first: {example}."
+    )
     return replace(result, n_invalid=runner.invalid, warnings=(warning, *result.warnings))

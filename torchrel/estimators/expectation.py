@@ -10,12 +10,14 @@ from torch import Tensor
 from torchrel import chunks, streams
 from torchrel.distributions.latent_chaos import roughly
 from torchrel.distributions.law import Law
-from torchrel.estimators.clusters import effective_size, flattened
-from torchrel.estimators.mixture import Mixture
+from torchrel.estimators.clusters import clusters, effective_size, flattened
+from torchrel.estimators.mixture import SOBOL_PARTS, GaussianMixture
 from torchrel.problem import Failure
 
 _REPLICATES = 8  # independent copies of the points, whose scatter gives the error
 _MAX_BATCH = 2**15
+_MOST_CLUSTERS = 8
+_DEFENSIVE_PARTS = (2, 4)  # of the Sobol points: for the standard normal density, and for a wide one
 
 
 @dataclass(frozen=True)
@@ -46,14 +48,37 @@ class Integral:
         return Integral(self.points[picked], (self.weights * odds.sum() / odds / n)[picked], self.s[picked], self.error)
 
 
+def _searching(dim: int, device: torch.device) -> GaussianMixture:
+    """The standard normal density, mixed with wider ones that look for failure in every direction."""
+    parts = ((8, 0.0), (12, math.sqrt(6)), (12, math.sqrt(24)))
+    return GaussianMixture.blend([(share, GaussianMixture.central(dim, device, radius)) for share, radius in parts])
+
+
+def _on_clusters(u: Tensor, weights: Tensor, generator: torch.Generator) -> GaussianMixture:
+    """Unit Gaussians on the clusters of weighted points, plus two defensive components about the origin.
+
+    One is the standard normal density, which bounds the importance weights. The other reaches as far out as the points
+    do, in all directions, for any failure region that they missed.
+    """
+    weights, dim = weights / weights.sum(), u.shape[1]
+    count = int(min(_MOST_CLUSTERS, max(1, float(effective_size(weights)) / (4 + dim))))
+    centres, members = clusters(u, weights, count, generator)
+    favour = members.sum(0).sqrt()  # roots favour small regions
+    spread = math.sqrt(max(float(weights @ u.square().mean(1)), 1.0))
+    edges = (favour.cumsum(0) / favour.sum() * (SOBOL_PARTS - sum(_DEFENSIVE_PARTS))).round()
+    parts = torch.cat([edges.diff(prepend=edges.new_zeros(1)), edges.new_tensor(_DEFENSIVE_PARTS)])
+    scales = u.new_tensor([1.0] * (count + 1) + [spread])
+    return GaussianMixture.isotropic(parts, torch.cat([centres, u.new_zeros(2, dim)]), scales)
+
+
 @roughly()
-def adapted(law_at: Callable[[Tensor], Law], dim: int, failure: Failure, generator: torch.Generator) -> Mixture:
+def adapted(law_at: Callable[[Tensor], Law], dim: int, failure: Failure, generator: torch.Generator) -> GaussianMixture:
     """Fit a mixture to s·φ. While too few points see failure, aim at a milder threshold."""
-    mixture, arrivals = Mixture.wide(dim, generator.device), 0
+    mixture, arrivals = _searching(dim, generator.device), 0
     n = 1024 * 2 ** min(3, (dim // 4).bit_length())
     needed = n / 40
     for _ in range(12):
-        u, ratio = mixture.sample(n, generator)
+        u, ratio = mixture.sobol(n, generator)
         law = law_at(u)
         weights = ratio * failure.probability(law, failure.threshold).nan_to_num(0)
         if effective_size(weights) >= needed:
@@ -67,7 +92,7 @@ def adapted(law_at: Callable[[Tensor], Law], dim: int, failure: Failure, generat
             if not weights.max() > 0:
                 break
             weights = flattened(weights, needed)
-        mixture = Mixture.fitted(u, weights, generator)
+        mixture = _on_clusters(u, weights, generator)
         if arrivals == 2:
             break
     return mixture
@@ -82,7 +107,7 @@ def weighted_points(
     law_at: Callable[[Tensor], Law], dim: int, failure: Failure, n: int, generator: torch.Generator
 ) -> Integral:
     """At least ``n`` points that are dense near failure. Their weights give an unbiased mean of any function."""
-    u, ratio = adapted(law_at, dim, failure, generator).sample(max(512, 1 << (n - 1).bit_length()), generator)
+    u, ratio = adapted(law_at, dim, failure, generator).sobol(max(512, 1 << (n - 1).bit_length()), generator)
     return Integral(u, ratio / len(u), _tails(law_at, u, failure).nan_to_num(0.5), math.nan)
 
 
@@ -93,7 +118,7 @@ def expectation(
     """Integrate the failing tail of ``law_at(u)`` over standard normal u, to a numerical CoV or a cap on points."""
     mixture, n = adapted(law_at, dim, failure, generator), 512
     while True:
-        u, ratio = mixture.sample(n, generator, _REPLICATES)
+        u, ratio = mixture.sobol(n, generator, _REPLICATES)
         s = _tails(law_at, u, failure)
         if (ratio * s).mean() > 0.5:  # normalised weights make a certain failure come out as 1
             ratio = (ratio.view(_REPLICATES, n) / ratio.view(_REPLICATES, n).mean(1, keepdim=True)).flatten()

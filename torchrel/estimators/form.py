@@ -8,17 +8,16 @@ import numpy as np
 from scipy.special import log_ndtr, logsumexp, ndtr, ndtri
 
 from torchrel.arguments import Count, Device, Natural, Positive, checked
+from torchrel.diagnostics import Code, Diagnostic, without_codes
 from torchrel.estimators import half_spaces
 from torchrel.estimators.derivatives import Derivatives, Gradient, norm
 from torchrel.estimators.descent import TINY, Algorithm, Descent, Exit, Rules
 from torchrel.estimators.design_points import Start, Survey, survey_all
-from torchrel.estimators.limit_state import NO_FAILURE, LimitState, series_status
+from torchrel.estimators.limit_state import LimitState, series_status
 from torchrel.problem import Problem
 from torchrel.result import Result
 
 Vector = tuple[float, ...]
-CURVED = "Curved surface"
-SEVERAL = "Several design points"
 _STOPS = {
     "flat": "the margin stopped changing short of the threshold. Give a start near failure, or use subset",
     "stalled": "the search stalled, as at a kink or on a rounded output. Return the parts of a min or max as "
@@ -131,22 +130,32 @@ def _iterates(state: LimitState, descent: Descent) -> tuple[Iterate, ...]:
     )
 
 
-def _doubts(survey: Survey, points: Sequence[DesignPoint], pf: float, pf_union: float) -> list[str]:
+def _doubts(survey: Survey, points: Sequence[DesignPoint], pf: float, pf_union: float) -> list[Diagnostic]:
     doubts, beta = [], abs(points[0].beta)
     if abs(pf_union - pf) > 0.05 * pf:
         doubts.append(
-            f"{SEVERAL}: Pf and beta are those of the nearest of {len(points)}. Together they give Pf = "
-            f"{pf_union:.3e}, and there may be more. Use importance."
+            Diagnostic.of(
+                "several_design_points",
+                f"Pf and beta are those of the nearest of {len(points)}. Together they give Pf = "
+                f"{pf_union:.3e}, and there may be more. Use importance.",
+            )
         )
     if survey.shifts:
         change = logsumexp(log_ndtr(-beta - np.array(survey.shifts)), b=1 / len(survey.shifts)) - log_ndtr(-beta)
         if abs(change) > np.log(1.3):
             doubts.append(
-                f"{CURVED}: runs beside the design point are far from its tangent plane, so Pf may be off by a "
-                f"factor of {np.exp(min(abs(change), 20)):.2g} or more. Use sorm or importance."
+                Diagnostic.of(
+                    "curved_surface",
+                    f"runs beside the design point are far from its tangent plane, so Pf may be off by a "
+                    f"factor of {np.exp(min(abs(change), 20)):.2g} or more. Use sorm or importance.",
+                )
             )
     if survey.is_thin:
-        doubts.append("Thin region: the margin changes back just past the design point, so Pf is off. Use subset.")
+        doubts.append(
+            Diagnostic.of(
+                "thin_region", "the margin changes back just past the design point, so Pf is off. Use subset."
+            )
+        )
     return doubts
 
 
@@ -167,12 +176,11 @@ def _result(slopes: Derivatives, survey: Survey) -> Result:
         pf_union = union_of(points, [first_order_index(descent) for descent in found])
         warnings = _doubts(survey, points, pf, pf_union)
     elif exit in ("budget", "max_iterations") or slopes.has_failed(survey.columns, survey.sign):
-        warnings = [f"Unfinished search: {_STOPS[exit]}."]
+        warnings = [Diagnostic.of("unfinished_search", f"{_STOPS[exit]}.")]
     else:
-        topic = NO_FAILURE if survey.sign > 0 else "No safe point found"
-        warnings = [
-            f"{topic}: no run crossed the threshold, which proves nothing. Check it. If it is right, {_STOPS[exit]}."
-        ]
+        code: Code = "no_failure_found" if survey.sign > 0 else "no_safe_point_found"
+        text = f"no run crossed the threshold, which proves nothing. Check it. If it is right, {_STOPS[exit]}."
+        warnings = [Diagnostic.of(code, text)]
     origin = tuple(survey.origin.tolist())
     details = FormDetails(points, pf_union, exit, max(len(iterates) - 1, 0), iterates, origin, slopes.scheme)
     return Result(
@@ -212,7 +220,7 @@ def from_outputs(state: LimitState, outputs: Sequence[Result], indices: Sequence
         leading,
         pf=pf,
         converged=converged,
-        warnings=tuple(text for text in warnings if not (is_series and text.startswith(SEVERAL))),
+        warnings=tuple(without_codes(warnings, "several_design_points")) if is_series else warnings,
         details=replace(leading.details, design_points=tuple(points), pf_union=pf),
     )
 
@@ -255,7 +263,7 @@ def form(
     keep_runs: bool = False,
     seed: Natural | None = 0,
     device: Device = None,
-) -> Result:
+) -> Result[FormDetails]:
     """FORM: Pf = Φ(-β), with β the distance to the nearest failure in standard normal space. It has no interval.
 
     Args:

@@ -11,13 +11,15 @@ from scipy.special import log_ndtr, softmax
 
 from torchrel import streams
 from torchrel.arguments import Count, Device, Natural, Positive, Probability, bind, checked
+from torchrel.diagnostics import Diagnostic
 from torchrel.errors import InputError, located
 from torchrel.estimators import sampling
-from torchrel.estimators.cross_entropy import Gaussians, adapt
+from torchrel.estimators.cross_entropy import adapt, defended
 from torchrel.estimators.derivatives import NotSmooth
 from torchrel.estimators.form import FormDetails, form_on
 from torchrel.estimators.form import form as form_method
 from torchrel.estimators.limit_state import LimitState
+from torchrel.estimators.mixture import GaussianMixture
 from torchrel.inputs.joint import Inputs
 from torchrel.inputs.marginal import Constant
 from torchrel.problem import Problem
@@ -44,7 +46,7 @@ class ImportanceDetails:
     n_failures: int
     effective_failures: float
     n_rounds: int
-    form: Result | None
+    form: Result[FormDetails] | None
 
 
 def _search(state: LimitState, options: Mapping[str, Any]) -> Result:
@@ -60,7 +62,7 @@ def _search(state: LimitState, options: Mapping[str, Any]) -> Result:
         state.budget = budget
 
 
-def _around(state: LimitState, found: Result) -> Gaussians | None:
+def _around(state: LimitState, found: Result) -> GaussianMixture | None:
     """Unit Gaussians on the design points, with equal shares for the outputs. An origin that fails is its own."""
     if not isinstance(found.details, FormDetails):
         raise InputError(f"form must be a result of form or sorm, got one of {found.method}")
@@ -72,11 +74,11 @@ def _around(state: LimitState, found: Result) -> Gaussians | None:
             if not (is_alike and torch.allclose(state.inputs.from_normal(u), x, rtol=1e-6)):
                 raise InputError("the FORM result is for other inputs than this problem's; run form on it again")
             shares = state.tensor(softmax(log_ndtr([-abs(p.beta) for p in points]) / 2))
-            parts.append((1.0, Gaussians.round(shares, u * (points[0].beta > 0))))
-    return Gaussians.blend(parts) if parts else None
+            parts.append((1.0, GaussianMixture.isotropic(shares, u * (points[0].beta > 0))))
+    return GaussianMixture.blend(parts) if parts else None
 
 
-def _gaussian_batches(state: LimitState, density: Gaussians | None) -> sampling.Batches:
+def _gaussian_batches(state: LimitState, density: GaussianMixture | None) -> sampling.Batches:
     def batch(n: int, drawn: int) -> sampling.Batch:
         u = density.draw(drawn, state.generator) if density else streams.normal((drawn, state.dim), state.generator)
         # The points come sorted by component. Shuffled, any first few of them are a fair sample.
@@ -87,7 +89,7 @@ def _gaussian_batches(state: LimitState, density: Gaussians | None) -> sampling.
     return batch
 
 
-def _given_batches(state: LimitState, laws: Sequence[Inputs]) -> tuple[sampling.Batches, list[str]]:
+def _given_batches(state: LimitState, laws: Sequence[Inputs]) -> tuple[sampling.Batches, list[Diagnostic]]:
     """Draws from an equal mixture of the user's laws, and a warning if those leave inputs out."""
     inputs, gaps = state.inputs, []
     for law in laws:
@@ -119,13 +121,15 @@ def _given_batches(state: LimitState, laws: Sequence[Inputs]) -> tuple[sampling.
         margins = state.at(x[possible]) if possible.any() else x.new_empty(0, state.outputs or 1)
         return state.failed(margins), weights[possible]
 
-    warning = f"Partial density: it leaves out values of {', '.join(gaps)}, and failures there are missed. Widen it."
+    warning = Diagnostic.of(
+        "partial_density", f"it leaves out values of {', '.join(gaps)}, and failures there are missed. Widen it."
+    )
     return batch, [warning] * bool(gaps)
 
 
 def _found_density(
     state: LimitState, kind: Density, form: Result | Mapping[str, Any] | None, plan: sampling.Plan, defensive: float
-) -> tuple[Gaussians | None, ImportanceDetails]:
+) -> tuple[GaussianMixture | None, ImportanceDetails]:
     found, start, rounds = form if isinstance(form, Result) else None, None, 0
     if kind != "cross_entropy":
         try:
@@ -139,7 +143,7 @@ def _found_density(
     if kind == "design_points" or (start and isinstance(form, Result)):
         if start is None:
             raise InputError("FORM found no design point to sample around; use density 'auto' or 'cross_entropy'")
-        density: Gaussians | None = start.defended(state, defensive)
+        density: GaussianMixture | None = defended(start, defensive)
     else:
         size = max(min(plan.limit, _DEFAULT_N) // 10, 300 + 30 * state.dim)
         allowance = (state.budget - state.count) / 2
@@ -163,7 +167,7 @@ def importance(
     confidence: Probability = 0.95,
     seed: Natural | None = None,
     device: Device = None,
-) -> Result:
+) -> Result[ImportanceDetails]:
     """Importance sampling. The estimate uses fresh runs from a fixed density, so it is unbiased.
 
     Args:
@@ -184,7 +188,7 @@ def importance(
     True
     """
     with LimitState(problem, seed, device, budget, keep_runs) as state:
-        warnings: list[str] = []
+        warnings: list[Diagnostic] = []
         state.require_random_inputs()
         plan = sampling.Plan.of(n, budget, target_cov, batch_size, _DEFAULT_N)
         state.require_plan(min(batch_size or 1, plan.limit), 0 if target_cov else plan.limit)
@@ -204,13 +208,16 @@ def importance(
         plan = replace(plan, limit=int(min(plan.limit, state.budget - state.count)))
         if n and plan.limit < n and not target_cov:
             warnings.append(
-                f"Fewer samples: after the search for a density, the budget left {plan.limit:,} of n = {n:,}."
+                Diagnostic.of(
+                    "fewer_samples", f"after the search for a density, the budget left {plan.limit:,} of n = {n:,}."
+                )
             )
 
-        def described(tally: sampling.Tally) -> tuple[ImportanceDetails, list[str]]:
-            rough = (
-                f"Rough interval: a few heavy runs carry Pf, worth {tally.carriers:.0f} of equal weight, so the "
-                "density fits badly and Pf may be far off. Raise n, or compare with subset."
+        def described(tally: sampling.Tally) -> tuple[ImportanceDetails, list[Diagnostic]]:
+            rough = Diagnostic.of(
+                "rough_interval",
+                f"a few heavy runs carry Pf, worth {tally.carriers:.0f} of equal weight, so the "
+                "density fits badly and Pf may be far off. Raise n, or compare with subset.",
             )
             needed = sampling.FEW * min(
                 max(tally.failures / max(tally.carriers, 1) / 2, 1), 5

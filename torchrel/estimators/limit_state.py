@@ -10,13 +10,13 @@ from torch import Tensor
 
 from torchrel import chunks, streams
 from torchrel.arguments import Device, resolve_device
+from torchrel.diagnostics import Diagnostic
 from torchrel.errors import InputError
 from torchrel.problem import Problem
 from torchrel.result import Result, Runs, answering, with_invalid
 from torchrel.simulators.function import Simulator, keeping
 from torchrel.simulators.runner import Runner
 
-NO_FAILURE = "No failure found"
 _INVALID = -1e-300  # the margin of a run without a number, where that counts as a failure
 
 
@@ -146,11 +146,11 @@ def differ(margins: Tensor, again: Tensor) -> bool:
     return not torch.allclose(again, margins, rtol=1e-6, atol=0)
 
 
-def series_status(outputs: Sequence[Result]) -> tuple[bool, tuple[str, ...]]:
+def series_status(outputs: Sequence[Result]) -> tuple[bool, tuple[Diagnostic, ...]]:
     """Convergence and warnings of a series system that is put together from its outputs.
 
     An output that never fails is named, but does not hold back a system in which another does.
     """
-    settled = [part.converged or part.warnings[0].startswith(NO_FAILURE) for part in outputs]
-    warnings = tuple(f"{text} (Output {j}.)" for j, part in enumerate(outputs) for text in part.warnings)
+    settled = [part.converged or "no_failure_found" in part.warning_codes for part in outputs]
+    warnings = tuple(text.followed_by(f"(Output {j}.)") for j, part in enumerate(outputs) for text in part.warnings)
     return all(settled) and any(part.converged for part in outputs), warnings

@@ -1,54 +1,82 @@
-"""An importance density: a mixture of round Gaussians in standard normal space."""
+"""The importance density of every method: a mixture of Gaussians in standard normal space."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchrel.estimators.clusters import clusters, effective_size
+from torchrel import streams
 from torchrel.inputs.designs import shifted_sobol
 
-_CLUSTERS = 8
-_SLOTS = 32  # shares are multiples of 1/32, so each component gets a balanced run of Sobol points
+SOBOL_PARTS = 32  # a component's share of Sobol points is a multiple of 1/32, so that it gets a balanced run of them
 
 
 @dataclass(frozen=True)
-class Mixture:
-    """Component k has centre ``centres[k]``, standard deviation ``scales[k]`` and share ``slots[k] / 32``."""
+class GaussianMixture:
+    """With probability ``shares[k]``, a point is ``centres[k] + (z * scales[k]) @ axes[k].T`` for a standard normal z.
 
+    Attributes:
+        shares: Shape (k,).
+        centres, scales: Shape (k, dim).
+        axes: Shape (k, dim, dim); or ``None`` if every component is isotropic, which is far cheaper in many dimensions.
+    """
+
+    shares: Tensor
     centres: Tensor
     scales: Tensor
-    slots: Tensor
+    axes: Tensor | None = None
 
     @classmethod
-    def wide(cls, dim: int, device: torch.device) -> "Mixture":
-        """The standard normal law, mixed with wider ones that look for failure in every direction."""
-        scales = (1 + torch.tensor([0, 6, 24], dtype=torch.float64, device=device) / (dim + 1)).sqrt()
-        return cls(scales.new_zeros(3, dim), scales, torch.tensor([8, 12, 12], device=device))
+    def isotropic(cls, shares: Tensor, centres: Tensor, scales: Tensor | float = 1.0) -> "GaussianMixture":
+        """``scales`` is one standard deviation, or one for each component."""
+        return cls(shares / shares.sum(), centres, (torch.ones_like(centres).T * scales).T)
 
     @classmethod
-    def fitted(cls, u: Tensor, weights: Tensor, generator: torch.Generator) -> "Mixture":
-        """Unit Gaussians on the clusters of weighted points, plus two defensive components about the origin.
+    def central(cls, dim: int, device: torch.device, radius: float = 0.0) -> "GaussianMixture":
+        """The Gaussian about the origin whose points reach ``radius`` beyond those of the standard one."""
+        origin = torch.zeros(1, dim, dtype=torch.float64, device=device)
+        return cls.isotropic(origin.new_ones(1), origin, math.sqrt(1 + radius**2 / (dim + 1)))
 
-        One is the standard normal law, which bounds the importance weights. The other reaches as far
-        out as the points do, in all directions, for any failure region that they missed.
-        """
-        weights, dim = weights / weights.sum(), u.shape[1]
-        count = int(min(_CLUSTERS, max(1, float(effective_size(weights)) / (4 + dim))))
-        centres, members = clusters(u, weights, count, generator)
-        favour = members.sum(0).sqrt()  # roots favour small regions
-        spread = math.sqrt(max(float(weights @ u.square().mean(1)), 1.0))
-        edges = (favour.cumsum(0) / favour.sum() * (_SLOTS - 6)).round().long()
-        slots = torch.cat([edges.diff(prepend=edges.new_zeros(1)), edges.new_tensor([2, 4])])
-        return cls(torch.cat([centres, u.new_zeros(2, dim)]), u.new_tensor([1.0] * (count + 1) + [spread]), slots)
+    @classmethod
+    def blend(cls, parts: Sequence[tuple[float, "GaussianMixture"]]) -> "GaussianMixture":
+        """A mixture of mixtures, from pairs of a weight and a mixture."""
+        shares = torch.cat([weight * part.shares for weight, part in parts if weight > 0])
+        kept = [part for weight, part in parts if weight > 0]
+        axes = None if all(part.axes is None for part in kept) else torch.cat([part.all_axes for part in kept])
+        centres, scales = torch.cat([part.centres for part in kept]), torch.cat([part.scales for part in kept])
+        return cls(shares / shares.sum(), centres, scales, axes)
 
-    def sample(self, n: int, generator: torch.Generator, copies: int = 1) -> tuple[Tensor, Tensor]:
-        """``copies`` independent sets of ``n`` Sobol points, a power of two, and the ratio φ/q at each."""
-        dim, component = self.centres.shape[1], torch.repeat_interleave(self.slots * (n // _SLOTS))
-        u = (self.centres[component] + self.scales[component, None] * shifted_sobol(n, dim, copies, generator)).flatten(
-            0, 1
-        )
-        offsets = (self.slots.double() / _SLOTS).log() - dim * self.scales.log()
-        log_q = (offsets - (torch.cdist(u, self.centres) / self.scales).square() / 2).logsumexp(1)
-        return u, (-u.square().sum(1) / 2 - log_q).exp()
+    @property
+    def all_axes(self) -> Tensor:
+        return torch.ones_like(self.centres).diag_embed() if self.axes is None else self.axes
+
+    def _placed(self, z: Tensor, counts: Tensor) -> Tensor:
+        """Standard normal points (..., n, dim) moved into the components, so many into each in turn."""
+        if self.axes is None:
+            component = torch.repeat_interleave(counts, output_size=z.shape[-2])
+            return self.centres[component] + self.scales[component] * z
+        parts = zip(z.split(counts.tolist(), -2), self.centres, self.scales, self.axes, strict=True)
+        return torch.cat([centre + (rows * scales) @ axes.T for rows, centre, scales, axes in parts], -2)
+
+    def draw(self, n: int, generator: torch.Generator) -> Tensor:
+        """``n`` random points, sorted by component."""
+        z = streams.normal((n, self.centres.shape[1]), generator)
+        components = torch.multinomial(self.shares, n, True, generator=generator)
+        return self._placed(z, components.bincount(minlength=len(self.shares)))
+
+    def sobol(self, n: int, generator: torch.Generator, copies: int = 1) -> tuple[Tensor, Tensor]:
+        """``copies`` independent sets of ``n`` Sobol points, a power of two, and the weight φ / q at each."""
+        counts = (self.shares * SOBOL_PARTS).round().long() * (n // SOBOL_PARTS)
+        u = self._placed(shifted_sobol(n, self.centres.shape[1], copies, generator), counts).flatten(0, 1)
+        return u, (-self.log_ratio(u)).exp()
+
+    def log_ratio(self, u: Tensor) -> Tensor:
+        """log q / φ at points (n, dim), where φ is the standard normal density."""
+        if self.axes is None:
+            squares = (torch.cdist(u, self.centres) / self.scales[:, :1].sum(1).clamp(min=1e-300)).square()
+        else:
+            parts = zip(self.centres, self.scales, self.axes, strict=True)
+            squares = torch.stack([((u - c) @ (axes / scales)).square().sum(1) for c, scales, axes in parts], 1)
+        return (self.shares.log() - self.scales.log().sum(1) - squares / 2).logsumexp(1) + u.square().sum(1) / 2

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from torchrel.arguments import Count, Device, Natural, Positive, Probability, checked
+from torchrel.diagnostics import Diagnostic
 from torchrel.errors import InputError
 from torchrel.estimators import sampling
 from torchrel.estimators.limit_state import LimitState
@@ -36,7 +37,7 @@ def mcs(
     confidence: Probability = 0.95,
     seed: Natural | None = None,
     device: Device = None,
-) -> Result:
+) -> Result[MonteCarloDetails]:
     """Crude Monte Carlo: the share of runs that fail, with its exact binomial interval.
 
     Args:
@@ -73,7 +74,7 @@ def mcs(
         x = state.runner.as_recorded(x, replications)
         return state.failed(state.at(x, frozen=bool(trajectories))), None
 
-    def described(tally: sampling.Tally) -> tuple[MonteCarloDetails, list[str]]:
+    def described(tally: sampling.Tally) -> tuple[MonteCarloDetails, list[Diagnostic]]:
         details = MonteCarloDetails(
             "trajectories" if trajectories else "double_loop" if size > 1 else "single_loop",
             tally.failures,
@@ -81,7 +82,7 @@ def mcs(
         )
         is_rough = size > 1 and 0 < tally.carriers < min(sampling.FEW, tally.terms / 2)
         return details, [
-            "Rough interval: a few groups of runs hold most failures. Use more, smaller groups."
+            Diagnostic.of("rough_interval", "a few groups of runs hold most failures. Use more, smaller groups.")
         ] * is_rough
 
     with state:

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from torchrel import chunks, progress
+from torchrel.diagnostics import Diagnostic
 from torchrel.errors import InputError
 from torchrel.estimators.intervals import binomial_interval, widening
-from torchrel.estimators.limit_state import NO_FAILURE, LimitState
+from torchrel.estimators.limit_state import LimitState
 from torchrel.result import Result
 
 FEW = 30  # terms that must carry an estimate before its own scatter can be believed
@@ -156,7 +157,7 @@ def results(
     steps: Steps,
     plan: Plan,
     confidence: float,
-    described: Callable[[Tally], tuple[Any, list[str]]],
+    described: Callable[[Tally], tuple[Any, list[Diagnostic]]],
     heaviest: float = 1.0,
 ) -> list[Result]:
     """A result for each tally. ``described`` gives the method's own details and warnings."""
@@ -171,12 +172,20 @@ def results(
         is_short = bool(plan.target_cov and not tally.reaches(plan.target_cov))
         if not tally.total:
             remedy = "Check the threshold and its side; then raise n, or use subset."
-            warnings.insert(0, f"{NO_FAILURE}: no run failed, so only the interval's upper end is known. {remedy}")
+            warnings.insert(
+                0,
+                Diagnostic.of(
+                    "no_failure_found", f"no run failed, so only the interval's upper end is known. {remedy}"
+                ),
+            )
         elif is_short:
             warnings.insert(
                 0,
-                f"Target missed: the coefficient of variation is {tally.cov:.3g} after {steps[-1][0]:,} runs, not a "
-                f"settled {plan.target_cov:g}. Raise n or the budget.",
+                Diagnostic.of(
+                    "target_missed",
+                    f"the coefficient of variation is {tally.cov:.3g} after {steps[-1][0]:,} runs, not a "
+                    f"settled {plan.target_cov:g}. Raise n or the budget.",
+                ),
             )
         found.append(
             Result(

@@ -8,6 +8,7 @@ from scipy.special import log_ndtr, ndtri, ndtri_exp
 
 from torchrel import gaussian
 from torchrel.arguments import Count, Device, Natural, Positive, checked
+from torchrel.diagnostics import Diagnostic, without_codes
 from torchrel.estimators import form
 from torchrel.estimators.derivatives import Derivatives, Gradient, norm
 from torchrel.estimators.descent import Algorithm, Descent
@@ -70,24 +71,39 @@ def _refined(slopes: Derivatives, survey: Survey, first: Result) -> tuple[Result
     try:
         shapes = [_curvatures(slopes, descent) for descent in found] if first.converged else []
     except BudgetSpent:
-        faults.append("Unfinished search: the budget ran out before the curvatures, so this is FORM's Pf. Raise it.")
-    warnings = [text for text in first.warnings if not (shapes and text.startswith((form.CURVED, form.SEVERAL)))]
+        faults.append(
+            Diagnostic.of(
+                "unfinished_search", "the budget ran out before the curvatures, so this is FORM's Pf. Raise it."
+            )
+        )
+    warnings = list(first.warnings)
     if shapes:
+        warnings = without_codes(warnings, "curved_surface", "several_design_points")
         indices = np.array([_indices(descent, shape[0]) for descent, shape in zip(found, shapes, strict=True)])
         if np.isnan(indices[:, 0]).any():
             faults.append(
-                "Too curved: the surface bends far towards the origin, or the margin levels off or ends there, so "
-                "Hohenbichler's formula has no value and FORM's Pf stands in. Use importance or subset."
+                Diagnostic.of(
+                    "too_curved",
+                    "the surface bends far towards the origin, or the margin levels off or ends there, so "
+                    "Hohenbichler's formula has no value and FORM's Pf stands in. Use importance or subset.",
+                )
             )
         indices[:, 0] = np.where(np.isnan(indices[:, 0]), plain[:, 0], indices[:, 0])
         pf = [np.nan if np.isnan(column).any() else form.union_of(points, column) for column in indices.T]
         if not faults and not (pf[0] < 1.2 * pf[1] < 1.44 * pf[0] and 1 / 5 < pf[0] / first.details.pf_union < 5):
             warnings.append(
-                f"{form.CURVED}: Hohenbichler's formula gives {pf[0]:.3e}, Breitung's {pf[1]:.3e} and FORM "
-                f"{first.details.pf_union:.3e}, so higher orders matter too. Use importance."
+                Diagnostic.of(
+                    "curved_surface",
+                    f"Hohenbichler's formula gives {pf[0]:.3e}, Breitung's {pf[1]:.3e} and FORM "
+                    f"{first.details.pf_union:.3e}, so higher orders matter too. Use importance.",
+                )
             )
         if len(points) > 1:
-            warnings.append(f"{form.SEVERAL}: Pf is that of all {len(points)}, and there may be more. Use importance.")
+            warnings.append(
+                Diagnostic.of(
+                    "several_design_points", f"Pf is that of all {len(points)}, and there may be more. Use importance."
+                )
+            )
     curvatures, hessian = (survey.sign * part for part in shapes[0]) if shapes else (np.zeros(0), np.zeros((0, 0)))
     details = SormDetails(
         **vars(first.details),
@@ -121,7 +137,7 @@ def sorm(
     keep_runs: bool = False,
     seed: Natural | None = 0,
     device: Device = None,
-) -> Result:
+) -> Result[SormDetails]:
     """SORM: FORM's Pf times Π (1 + κ φ(β) / Φ(-β))^-½ over the surface's curvatures κ (Hohenbichler et al., 1987).
 
     The arguments are those of :func:`form`. Breitung's Π (1 + βκ)^-½ is in the details. There is no interval.

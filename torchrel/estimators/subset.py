@@ -11,15 +11,16 @@ from torch import Tensor
 
 from torchrel import progress, streams
 from torchrel.arguments import Count, Device, Natural, Positive, Probability, checked
+from torchrel.diagnostics import Diagnostic
 from torchrel.errors import InputError
 from torchrel.estimators.chains import Moves, Proposal
 from torchrel.estimators.intervals import binomial_interval, widening
-from torchrel.estimators.limit_state import NO_FAILURE, LimitState, differ, series_status, spreads
+from torchrel.estimators.levels import Boundary, Levels, Samples
+from torchrel.estimators.limit_state import LimitState, differ, series_status, spreads
 from torchrel.problem import Problem
 from torchrel.result import Result
 
 _FEW_ANCESTORS = 10
-_JUMP_SHARE = 0.08
 _RERUNS = 50
 
 
@@ -60,22 +61,12 @@ class SubsetDetails:
     cov_independent_levels: float
 
 
-@dataclass(frozen=True)
-class _Samples:
-    """A level's points, their margins (n, k), and the chain and first-level sample that each descends from."""
-
-    u: Tensor
-    margins: Tensor
-    chain: Tensor
-    ancestor: Tensor
-    acceptance: float = 1.0
-
-
 class _Descent:
     """The levels for one set of outputs that must all fail."""
 
-    def __init__(self, state: LimitState, first: _Samples, columns: list[int], moves: Moves, keep_runs: bool) -> None:
-        self.state, self.samples, self.columns, self.moves, self.keep_runs = state, first, columns, moves, keep_runs
+    def __init__(self, state: LimitState, first: Samples, columns: list[int], moves: Moves, keep_runs: bool) -> None:
+        self.state, self.samples, self.columns, self.keep_runs = state, first, columns, keep_runs
+        self.chains = Levels(state, self._margin, moves, state.drawn)
         self.n, self.mass, self.is_noisy = len(first.u), 1.0, moves.proposal == "conditional"
         self.levels: list[Level] = []
         self.history: list[dict[str, float]] = []
@@ -85,24 +76,6 @@ class _Descent:
         return (
             margins[:, self.columns[0]] if len(self.columns) == 1 else (margins[:, self.columns] / self._units).amax(1)
         )
-
-    def _boundary(self, count: int) -> tuple[float, float]:
-        """The margin with ``count`` samples below it, and the radius beyond which those that tie with it count.
-
-        On a plateau, that leads the levels outwards, where rare events lie.
-        """
-        margin = self._margin(self.samples.margins)
-        threshold = float(margin.kthvalue(count + 1).values)
-        radii = self.samples.u[margin == threshold].norm(dim=1)
-        wanted = count - int((margin < threshold).sum())
-        radius = float(radii.kthvalue(len(radii) - wanted).values)
-        return threshold, radius if radii.max() > radius else math.inf
-
-    def _inside(self, u: Tensor, margins: Tensor, threshold: float, radius: float) -> Tensor:
-        margin = self._margin(margins)
-        if radius == math.inf:
-            return margin < threshold
-        return (margin < threshold) | ((margin == threshold) & (u.norm(dim=1) > radius))
 
     def _record(self, threshold: float, inside: Tensor) -> None:
         samples, share = self.samples, int(inside.sum()) / self.n
@@ -117,52 +90,21 @@ class _Descent:
         self.mass *= share
         self.history.append({"n_evaluations": self.state.count, "pf": self.mass, "threshold": threshold})
 
-    def _measure_noise(self, u: Tensor, margins: Tensor, boundary: tuple[float, float]) -> None:
+    def _measure_noise(self, seeds: Tensor, boundary: Boundary) -> None:
+        """Run some seeds again. The share that stays inside is the most that any move can be accepted."""
+        u, margins = self.samples.u[seeds[:_RERUNS]], self.samples.margins[seeds[:_RERUNS]]
         again = self.state(u)
         self.is_noisy = differ(margins, again)
         if self.is_noisy:
-            self.moves.ceiling = max(float(self._inside(u, again, *boundary).double().mean()), 0.05)
-
-    def _grown(self, inside: Tensor, boundary: tuple[float, float]) -> _Samples:
-        """Chains from the samples inside. A state keeps the response that it had, so noise is part of the state."""
-        state, moves, seeds = self.state, self.moves, inside.nonzero()[:, 0]
-        seeds = seeds[state.drawn("order of seeds", streams.permutation(len(seeds), state.generator))]
-        u, margins, count = self.samples.u[seeds], self.samples.margins[seeds], len(seeds)
-        if self.is_noisy:
-            self._measure_noise(u[:_RERUNS], margins[:_RERUNS], boundary)
-        moves.begin()
-        states, accepted, local = [(u, margins)], 0, 0
-        for done in range(count, self.n, count):
-            u, margins = u[: self.n - done], margins[: self.n - done]
-            if moves.proposal == "conditional":
-                jumpers = round(_JUMP_SHARE * len(u))
-                rows = slice(start := done // count * jumpers % (len(u) - jumpers + 1), start + jumpers)
-                candidates = moves.local(u)
-                candidates[rows] = moves.jumps(u[rows])
-                candidates = state.drawn("candidates", candidates)
-                found = state(candidates)
-            else:
-                jumpers, rows, found = 0, slice(0), margins.clone()
-                candidates = state.drawn("candidates", moves.local(u))
-                if (moved := (candidates != u).any(1)).any():
-                    found[moved] = state(candidates[moved])
-            keep = self._inside(candidates, found, *boundary)[:, None].double()
-            u, margins = u.lerp(candidates, keep), margins.lerp(found, keep)  # exact, and faster than where
-            states.append((u, margins))
-            hits = int(keep.sum() - keep[rows].sum())
-            accepted, local = accepted + hits, local + len(u) - jumpers
-            moves.adapt(hits / (len(u) - jumpers))
-        chain = torch.arange(self.n, device=u.device) % count
-        u, margins = map(torch.cat, zip(*states, strict=True))
-        return _Samples(u, margins, chain, self.samples.ancestor[seeds][chain], accepted / local)
+            self.chains.moves.ceiling = max(float(self.chains.inside(u, again, boundary).double().mean()), 0.05)
 
     def run(self, seeds: int, max_levels: int) -> str | None:
         """Descend to failure, or return what to do about the reason for stopping short."""
         remedy = None
         with progress.counter(None, "Levels") as advance:
             while not remedy and int((self._margin(self.samples.margins) <= 0).sum()) <= seeds:
-                boundary = self._boundary(seeds)
-                inside = self._inside(self.samples.u, self.samples.margins, *boundary)
+                boundary = self.chains.boundary(self.samples, seeds)
+                inside = self.chains.inside(self.samples.u, self.samples.margins, boundary)
                 if len(self.levels) + 1 >= max_levels or self.mass < 1e-290:
                     remedy = "max_levels was reached; raise it if Pf can be that small"
                 elif self.state.count + self.n - int(inside.sum()) + _RERUNS * self.is_noisy > self.state.budget:
@@ -170,8 +112,11 @@ class _Descent:
                 elif not inside.any():
                     remedy = "the chains stopped moving; raise n"
                 else:
-                    self._record(boundary[0], inside)
-                    self.samples = self._grown(inside, boundary)
+                    self._record(boundary.threshold, inside)
+                    rows = self.chains.seeds(inside)
+                    if self.is_noisy:
+                        self._measure_noise(rows, boundary)
+                    self.samples = self.chains.grown(self.samples, rows, boundary)
                     advance(1)
         self.reached, self.failed = self.mass, self._margin(self.samples.margins) <= 0
         self._record(0.0, self.failed)
@@ -201,15 +146,21 @@ def _result(descent: _Descent, remedy: str | None, confidence: float) -> Result:
     pf, cov, interval, ancestors = _estimate(descent.by_ancestor(), len(levels) == 1, confidence)
     if not pf:
         warnings.append(
-            f"{NO_FAILURE}: the chains got to a probability of {descent.reached:.1e} without one, and the interval is "
-            f"what the first level alone proves. Check the threshold and its side. Otherwise, {remedy}."
+            Diagnostic.of(
+                "no_failure_found",
+                f"the chains got to a probability of {descent.reached:.1e} without one, and the interval is "
+                f"what the first level alone proves. Check the threshold and its side. Otherwise, {remedy}.",
+            )
         )
     elif remedy:
-        warnings.append(f"Unfinished levels: few samples of the last level fail, and {remedy}.")
+        warnings.append(Diagnostic.of("unfinished_levels", f"few samples of the last level fail, and {remedy}."))
     if pf and len(levels) > 1 and ancestors < _FEW_ANCESTORS:
         warnings.append(
-            f"Rough interval: the failures descend from about {ancestors:.0f} of the first samples, so Pf and its "
-            "interval can both be far off. Raise n."
+            Diagnostic.of(
+                "rough_interval",
+                f"the failures descend from about {ancestors:.0f} of the first samples, so Pf and its "
+                "interval can both be far off. Raise n.",
+            )
         )
     return Result(
         method="subset",
@@ -225,7 +176,7 @@ def _result(descent: _Descent, remedy: str | None, confidence: float) -> Result:
     )
 
 
-def _series(first: _Samples, descents: list[_Descent], outputs: list[Result], seeds: int, confidence: float) -> Result:
+def _series(first: Samples, descents: list[_Descent], outputs: list[Result], seeds: int, confidence: float) -> Result:
     """The union costs no run: each failure of an output counts as one over the number of outputs that fail there."""
     failed = (first.margins <= 0).any(1)
     is_plain = int(failed.sum()) > seeds or all(len(descent.levels) == 1 for descent in descents)
@@ -252,7 +203,7 @@ def subset(
     confidence: Probability = 0.95,
     seed: Natural | None = None,
     device: Device = None,
-) -> Result:
+) -> Result[SubsetDetails]:
     """Subset simulation (Au and Beck, 2001), for small Pf in any dimension, on stochastic simulators too.
 
     Args:
@@ -282,8 +233,7 @@ def subset(
         raise InputError("subset's levels follow one reading of invalid runs; set on_error to 'failure' or 'safe'")
     with state:
         u = state.drawn("first level", streams.normal((n, state.dim), state.generator))
-        index = torch.arange(n, device=state.device)
-        first = _Samples(u, state(u), index, index)
+        first = Samples.first(u, state(u))
         descents = [
             _Descent(state, first, columns, Moves(proposal, width or 1.0, state.generator), keep_runs)
             for columns in state.targets

@@ -145,7 +145,7 @@ def method(data: Data, question: Question) -> Rows:
 
 def summary(result: Result, question: Question, exact_pf: float | None, notes: Rows) -> str:
     data = result.to_dict()
-    warnings = [("Warning", warning) for warning in result.warnings]
+    warnings = [("Warning", str(warning)) for warning in result.warnings]
     blocks = [answer(data, exact_pf), warnings, further(data), method(data, question) + notes]
     margin = 2 + max(len(label) for block in blocks for label, _ in block)
 

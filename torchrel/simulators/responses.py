@@ -5,6 +5,7 @@ import sys
 from collections import Counter
 from pathlib import Path
 
+from torchrel.diagnostics import Diagnostic
 from torchrel.simulators.tasks import Outcome
 
 # Fortran writes 1.5D+03, drops the letter from 1.5-300, and prints asterisks for what does not fit.
@@ -95,15 +96,16 @@ class Wordings:
                 return outcome._replace(error=error)
         return outcome
 
-    def odd(self) -> tuple[str, bool] | None:
+    def odd(self) -> tuple[Diagnostic, bool] | None:
         """A warning if the accepted lines differ, and whether they do so in the words before the number."""
         if len(accepted := self._accepted) < 2:
             return None
         (usual, count), *_, (rare, _) = sorted(accepted.items(), key=lambda item: (-item[1], item[0]))
         (run, said), total = self._examples[rare], accepted.total()
-        warning = (
-            f"Odd output: {total - count:,} of {total:,} runs ended unlike the others, whose last line is like "
+        warning = Diagnostic.of(
+            "odd_output",
+            f"{total - count:,} of {total:,} runs ended unlike the others, whose last line is like "
             f"{self._examples[usual][1]!r}. Run {run} ended with {said!r}, and its last number was taken as the "
-            "response. Give a pattern that only a response matches."
+            "response. Give a pattern that only a response matches.",
         )
         return warning, len({wording.rpartition("#")[0] for wording in accepted}) > 1

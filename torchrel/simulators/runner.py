@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchrel import progress, streams
+from torchrel.diagnostics import Diagnostic
 from torchrel.errors import InputError, SimulatorError
 from torchrel.simulators import outside, workers
 from torchrel.simulators.draws import DRAWS_FILE, Draws
@@ -277,7 +278,7 @@ class Runner(ExitStack):
             error.runs = (x.detach(), y.detach())
             raise error
 
-    def doubts(self) -> tuple[list[str], bool]:
+    def doubts(self) -> tuple[list[Diagnostic], bool]:
         """Warnings about how the runs were made, and whether one of them leaves the answer unfit for use."""
         warnings, is_grave = [], False
         if odd := self._wordings.odd():
@@ -285,17 +286,26 @@ class Runner(ExitStack):
         if self.set_aside:
             is_grave |= self.rules.on_error in ("failure", "bounds") and not self.invalid
             warnings.append(
-                f"Probes set aside: {len(self.set_aside):,} of the search's own trial points gave no number, and Pf "
-                f"does not count such inputs as failures. The first: {self.set_aside[0]}."
+                Diagnostic.of(
+                    "probes_set_aside",
+                    f"{len(self.set_aside):,} of the search's own trial points gave no number, and Pf "
+                    f"does not count such inputs as failures. The first: {self.set_aside[0]}.",
+                )
             )
         if (rounding := self.simulator._rounding).step > _COARSE:
             warnings.append(
-                f"Coarse format: {rounding.placeholder} rounds its input in steps of {rounding.step:.2g} standard "
-                "deviations, which can move Pf. Ask for more digits, unless that is meant."
+                Diagnostic.of(
+                    "coarse_format",
+                    f"{rounding.placeholder} rounds its input in steps of {rounding.step:.2g} standard "
+                    "deviations, which can move Pf. Ask for more digits, unless that is meant.",
+                )
             )
         if self._passed_over:
             warnings.append(
-                f"Unused runs: {self._passed_over:,} runs in the journal lie at other points than this study needs. "
-                "They are kept, and the folder works as a table."
+                Diagnostic.of(
+                    "unused_runs",
+                    f"{self._passed_over:,} runs in the journal lie at other points than this study needs. "
+                    "They are kept, and the folder works as a table.",
+                )
             )
         return warnings, is_grave

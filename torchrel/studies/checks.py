@@ -7,6 +7,7 @@ from scipy import stats
 from torch import Tensor
 
 from torchrel import gaussian
+from torchrel.diagnostics import Diagnostic
 from torchrel.emulators.base import Emulator
 from torchrel.emulators.calibration import ALARM, unlikely
 from torchrel.estimators.expectation import Integral
@@ -45,7 +46,9 @@ def _beyond(runs: Tensor, points: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def weigh(emulator: Emulator, failure: Failure, integral: Integral, s: Tensor) -> tuple[Evidence, list[str], list[str]]:
+def weigh(
+    emulator: Emulator, failure: Failure, integral: Integral, s: Tensor
+) -> tuple[Evidence, list[Diagnostic], list[Diagnostic]]:
     """The evidence, with the warnings of extrapolation and those of misfit.
 
     Args:
@@ -64,47 +67,68 @@ def weigh(emulator: Emulator, failure: Failure, integral: Integral, s: Tensor) -
     return evidence, _extrapolation(emulator, failure, evidence), _misfit(emulator, evidence, s)
 
 
-def _extrapolation(emulator: Emulator, failure: Failure, evidence: Evidence) -> list[str]:
+def _extrapolation(emulator: Emulator, failure: Failure, evidence: Evidence) -> list[Diagnostic]:
     warnings = []
     if evidence.share_beyond_runs > _MUCH:
         warnings.append(
-            f"Extrapolation: {evidence.share_beyond_runs:.0%} of Pf comes from inputs beyond the runs, where nothing "
-            "checks the emulator. Add runs there."
+            Diagnostic.of(
+                "extrapolation",
+                f"{evidence.share_beyond_runs:.0%} of Pf comes from inputs beyond the runs, where nothing "
+                "checks the emulator. Add runs there.",
+            )
         )
     if evidence.share_beyond_tails > _MUCH:
         warnings.append(
-            f"Extrapolation: {evidence.share_beyond_tails:.0%} of Pf comes from responses rarer than 1 in "
-            f"{len(emulator.y):,} at their inputs, so it rests on the assumed shape of the tail. Compare emulators."
+            Diagnostic.of(
+                "extrapolation",
+                f"{evidence.share_beyond_tails:.0%} of Pf comes from responses rarer than 1 in "
+                f"{len(emulator.y):,} at their inputs, so it rests on the assumed shape of the tail. Compare emulators.",
+            )
         )
     if emulator.frame.warp.is_past_knee(failure.threshold):
         warnings.append(
-            "Extrapolation: the threshold is near or past the bound that the response transform assumes. If the "
-            "response can get there, fit again with transform 'identity'."
+            Diagnostic.of(
+                "extrapolation",
+                "the threshold is near or past the bound that the response transform assumes. If the "
+                "response can get there, fit again with transform 'identity'.",
+            )
         )
     if not evidence.failed_runs and not warnings:
-        warnings.append("Extrapolation: no run failed, so Pf rests on the emulator's form. Add runs near failure.")
+        warnings.append(
+            Diagnostic.of("extrapolation", "no run failed, so Pf rests on the emulator's form. Add runs near failure.")
+        )
     elif evidence.failed_runs < FEW_FAILURES and emulator.choices.get("degree") != 1 and not warnings:
         warnings.append(
-            f"Extrapolation: only {evidence.failed_runs} of the runs failed, too few to check the fit's "
-            "form there, so Pf can lie well outside its interval. Add runs near failure."
+            Diagnostic.of(
+                "extrapolation",
+                f"only {evidence.failed_runs} of the runs failed, too few to check the fit's "
+                "form there, so Pf can lie well outside its interval. Add runs near failure.",
+            )
         )
     return warnings
 
 
-def _misfit(emulator: Emulator, evidence: Evidence, s: Tensor) -> list[str]:
+def _misfit(emulator: Emulator, evidence: Evidence, s: Tensor) -> list[Diagnostic]:
     n, failed, expected, warnings = len(s), evidence.failed_runs, evidence.expected_failed_runs, []
     if faults := emulator.calibration().faults:
-        warnings.append(f"Poor calibration on held-out runs: {'; '.join(faults)}. Look for outliers.")
+        warnings.append(Diagnostic.of("poor_calibration_on_held_out_runs", f"{'; '.join(faults)}. Look for outliers."))
     elif fault := _fault_near_failure(emulator.held_out_scores, s * (1 - s)):
-        warnings.append(f"Poor calibration near failure: {fault}. Add runs there.")
+        warnings.append(Diagnostic.of("poor_calibration_near_failure", f"{fault}. Add runs there."))
     if unlikely(failed, n, min(expected / n, 1), alarm=0.01):  # the one test that bears directly on Pf
-        warnings.append(f"Poor calibration at the threshold: {failed:,} runs failed, not {expected:,.1f} as expected.")
+        warnings.append(
+            Diagnostic.of(
+                "poor_calibration_at_the_threshold", f"{failed:,} runs failed, not {expected:,.1f} as expected."
+            )
+        )
     values, counts = emulator.y.unique(return_counts=True)
     for end, count, beside in ((values[0], int(counts[0]), counts[1:4]), (values[-1], int(counts[-1]), counts[-4:-1])):
         if count >= max(5, n / 100, 5 * int(beside.max())):  # the neighbours of a plain count are as crowded
             warnings.append(
-                f"Clipped response: {count:,} runs give exactly {float(end):g}, which no continuous law fits. "
-                "Give the response before it is clipped."
+                Diagnostic.of(
+                    "clipped_response",
+                    f"{count:,} runs give exactly {float(end):g}, which no continuous law fits. "
+                    "Give the response before it is clipped.",
+                )
             )
     return warnings
 

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchrel import chunks, streams
 from torchrel.arguments import Natural, Positive, Probability, Real, checked
+from torchrel.diagnostics import Diagnostic
 from torchrel.distributions.latent_chaos import roughly
 from torchrel.emulators.base import Emulator
 from torchrel.emulators.calibration import Calibration
@@ -167,20 +168,26 @@ def result_from(
     if misfit:
         counted = count_interval(pf, evidence, confidence)
         low, high = min(low, counted[0]), max(high, counted[1])
-        misfit[-1] += " The interval is widened to what the count of failed runs allows. Try another emulator."
+        note = "The interval is widened to what the count of failed runs allows. Try another emulator."
+        misfit[-1] = misfit[-1].followed_by(note)
 
     faults = []
     if not emulator.converged:
-        faults.append(f"Unfinished fit: {emulator._fault}")
+        faults.append(Diagnostic.of("unfinished_fit", f"{emulator._fault}"))
     if pf == 0:
         high = max(high, binomial_interval(evidence.failed_runs, n, confidence)[1])
         faults.append(
-            "No failure found: the emulator's law ends short of the threshold, which does not make failure impossible. "
-            "The interval is what the runs allow if they follow the inputs' law. Check the threshold and its side."
+            Diagnostic.of(
+                "no_failure_found",
+                "the emulator's law ends short of the threshold, which does not make failure impossible. "
+                "The interval is what the runs allow if they follow the inputs' law. Check the threshold and its side.",
+            )
         )
     elif integral.error > max(4 * integration_cov, 0.02) * pf:
         faults.append(
-            f"Unfinished integral: its error is {integral.error / pf:.0%} of Pf, which the interval includes."
+            Diagnostic.of(
+                "unfinished_integral", f"its error is {integral.error / pf:.0%} of Pf, which the interval includes."
+            )
         )
     cov = math.hypot(float((draws / pf).std()), error / pf) if pf else math.inf
     details = EmulatorDetails(

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchrel import chunks
+from torchrel.diagnostics import Diagnostic, with_codes
 from torchrel.distributions.latent_chaos import roughly
 from torchrel.emulators.base import Emulator
 from torchrel.estimators.sampling import Tally
@@ -68,17 +69,23 @@ def confirmed(learned: Result, failed: Tensor, ratios: Tensor) -> Result:
     # Each interval's reach towards the other estimate; a little more than both allow together is an alarm.
     reach = (high - pf, learned.pf - learned.ci[0]) if pf < learned.pf else (pf - low, learned.ci[1] - learned.pf)
     agrees = abs(pf - learned.pf) <= 1.3 * math.hypot(*reach)
-    warnings = [text for text in learned.warnings if text.startswith(("Target missed", "Failed fit"))]
+    warnings = with_codes(learned.warnings, "target_missed", "failed_fit")
     if not agrees:
         low, high = min(low, learned.ci[0]), max(high, learned.ci[1])
         warnings.append(
-            f"Estimates disagree: the emulator gives {learned.pf:.3e}, and importance sampling, which is unbiased and "
-            f"is reported, {pf:.3e}. The interval spans both. Spend more runs, or try another emulator."
+            Diagnostic.of(
+                "estimates_disagree",
+                f"the emulator gives {learned.pf:.3e}, and importance sampling, which is unbiased and "
+                f"is reported, {pf:.3e}. The interval spans both. Spend more runs, or try another emulator.",
+            )
         )
     if tally.carriers < 5:
         warnings.append(
-            f"Few failures: {count} of the {n:,} runs of importance sampling failed, and fewer than five carry the "
-            "estimate. Raise importance."
+            Diagnostic.of(
+                "few_failures",
+                f"{count} of the {n:,} runs of importance sampling failed, and fewer than five carry the "
+                "estimate. Raise importance.",
+            )
         )
     total = learned.n_evaluations + n
     return replace(
@@ -87,7 +94,7 @@ def confirmed(learned: Result, failed: Tensor, ratios: Tensor) -> Result:
         ci=(low, high),
         cov=tally.cov,
         n_evaluations=total,
-        converged=bool(count) and agrees and not any(text.startswith("Target missed") for text in warnings),
+        converged=bool(count) and agrees and "target_missed" not in learned.warning_codes,
         warnings=tuple(warnings),
         history=(*learned.history, {"n_evaluations": total, "pf": pf, "cov": tally.cov, "lower": low, "upper": high}),
         details=replace(learned.details, confirmation=Confirmation(n, count, learned.pf, learned.ci, agrees)),

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchrel import streams
 from torchrel.arguments import Count, Device, Natural, Positive, Probability, Real, checked
+from torchrel.diagnostics import Diagnostic
 from torchrel.distributions.latent_chaos import roughly
 from torchrel.emulators import runs
 from torchrel.emulators.base import Emulator
@@ -30,8 +31,8 @@ from torchrel.studies.emulate import placed
 from torchrel.studies.probability import INTEGRATION_COV, integrate, result_from
 
 Preset = Literal["al_spce"]
-_PRESET_NOTE = (
-    "Published method: al_spce can be biased by more than its interval allows. For a Pf to rely on, drop the preset."
+_PRESET_NOTE = Diagnostic.of(
+    "published_method", "al_spce can be biased by more than its interval allows. For a Pf to rely on, drop the preset."
 )
 _LADDER = (100, 125, 160, 200, 250, 320, 400, 500, 640, 800)  # ten rungs a decade, each a quarter above the last
 _WIDTH = 1.5  # of the first design, in standard normal space
@@ -265,7 +266,10 @@ class ActiveLearner:
             self._emulator.load_state_dict(step.model.state_dict())
         if self._target and (obstacle := self._obstacle(step)):
             faults.append(
-                f"Target missed: after {len(self.y):,} runs {obstacle}, so {self._target:g} is not reached. Add runs."
+                Diagnostic.of(
+                    "target_missed",
+                    f"after {len(self.y):,} runs {obstacle}, so {self._target:g} is not reached. Add runs.",
+                )
             )
         is_stale = len(step.model.y) < len(self.y)
         notes = [self._fault_note(is_stale, len(step.model.y))] if self._faults else []
@@ -280,7 +284,7 @@ class ActiveLearner:
             ci=(last["lower"], last["upper"]),
             n_evaluations=len(self.y),
             converged=step.result.converged and not faults and not is_stale,
-            warnings=(*faults, *notes, *step.result.warnings),
+            warnings=(*faults, *map(Diagnostic.restored, notes), *step.result.warnings),
             history=tuple((self._history | {len(step.model.y): last}).values()),
             runs=self._as_runs(self.x, self.y),
         )
@@ -293,7 +297,8 @@ class ActiveLearner:
     def _fault_note(self, is_stale: bool, used: int) -> str:
         n, error = self._faults[-1]
         outcome = f"The result rests on the first {used:,} runs" if is_stale else "The last fit worked, on all runs"
-        return (
-            f"Failed fit: {len(self._faults)} of them, the latest on {n:,} runs ({type(error).__name__}: {error}). "
-            f"{outcome}; none is lost."
+        return Diagnostic.of(
+            "failed_fit",
+            f"{len(self._faults)} of them, the latest on {n:,} runs ({type(error).__name__}: {error}). "
+            f"{outcome}; none is lost.",
         )

@@ -9,6 +9,7 @@ from torch.distributions import Normal
 
 from torchrel import streams
 from torchrel.arguments import Count, Device, Natural, Positive, Probability, checked
+from torchrel.diagnostics import Diagnostic
 from torchrel.distributions.adapted import Adapted
 from torchrel.distributions.law import Law
 from torchrel.emulators.calibration import ALARM
@@ -47,7 +48,7 @@ class DenoiseDetails(SurrogateDetails):
     noise_std: float
 
 
-def _checked(model: Model, failure: Failure) -> tuple[float, list[str]]:
+def _checked(model: Model, failure: Failure) -> tuple[float, list[Diagnostic]]:
     """A factor on the surrogate's deviation, and warnings, from the runs nearest to failure."""
     predicted, factor, warnings = model(model.x), 1.0, []
     count = min(max(20, len(predicted) // 10), len(predicted))
@@ -58,13 +59,19 @@ def _checked(model: Model, failure: Failure) -> tuple[float, list[str]]:
     if is_uneven or abs(shift) * count**0.5 > stats.norm.isf(ALARM / 2):
         factor = max(size**0.5, abs(shift) * count**0.5 / 2, 1.0)
         warnings.append(
-            f"Uneven noise: near failure, runs miss the surrogate by {size**0.5:.1f} times the noise level and by "
-            f"{shift:+.1f} on average. The interval is widened, and the noisy Pf is unreliable. Compare with emulate."
+            Diagnostic.of(
+                "uneven_noise",
+                f"near failure, runs miss the surrogate by {size**0.5:.1f} times the noise level and by "
+                f"{shift:+.1f} on average. The interval is widened, and the noisy Pf is unreliable. Compare with emulate.",
+            )
         )
     if (beyond := min(int(failure.occurs(predicted).sum()), int((~failure.occurs(predicted)).sum()))) < _FEW:
         warnings.append(
-            f"Extrapolation: {beyond} of the runs lie beyond the limit state, so Pf rests on the surrogate's form. "
-            "Add runs there, as a budget does."
+            Diagnostic.of(
+                "extrapolation",
+                f"{beyond} of the runs lie beyond the limit state, so Pf rests on the surrogate's form. "
+                "Add runs there, as a budget does.",
+            )
         )
     return factor, warnings
 
@@ -116,8 +123,8 @@ def _learned(
             if not target_cov or (is_near and (result.cov or 0) <= target_cov):
                 return result, widened
             if not ledger.left:
-                missed = (
-                    f"Target missed: after {n:,} runs the coefficient of variation is {result.cov:.3g}. Raise budget."
+                missed = Diagnostic.of(
+                    "target_missed", f"after {n:,} runs the coefficient of variation is {result.cov:.3g}. Raise budget."
                 )
                 return replace(result, converged=False, warnings=(missed, *result.warnings)), widened
         size = batch_size or max(n // 5, 4)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchrel import streams
 from torchrel.chaos.terms import Terms
-from torchrel.estimators.strata import strata
+from torchrel.estimators.levels import strata
 from torchrel.inputs.designs import shifted_sobol
 from torchrel.problem import Failure
 from torchrel.surrogates.embedding import Embedding, Piece

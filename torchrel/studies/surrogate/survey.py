@@ -98,7 +98,7 @@ class Candidates:
     def weighted(cls, belief: Belief, n: int, copies: int, generator: torch.Generator) -> "Candidates":
         """Independent sets of Sobol points that are dense wherever failure is plausible, however rare."""
         mixture = adapted(belief.law, belief.surrogates[0].inputs.dim, FAILS, generator)
-        u, ratios = mixture.sample(n, generator, copies)
+        u, ratios = mixture.sobol(n, generator, copies)
         parts = u, ratios / len(u), streams.uniform((len(u),), generator)
         return cls(lambda: zip(*(part.split(n) for part in parts), strict=True))
 

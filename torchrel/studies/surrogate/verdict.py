@@ -6,8 +6,8 @@ from typing import Any
 
 from scipy.special import ndtri
 
+from torchrel.diagnostics import Diagnostic
 from torchrel.estimators.intervals import binomial_interval, widening
-from torchrel.estimators.limit_state import NO_FAILURE
 from torchrel.result import Result
 from torchrel.surrogates.base import Surrogate
 
@@ -52,8 +52,8 @@ def verdict(
     confidence: float,
     history: list[dict[str, float]],
     n: int,
-    faults: list[str],
-    doubts: list[str],
+    faults: list[Diagnostic],
+    doubts: list[Diagnostic],
 ) -> Result:
     """``ends`` allow for the surrogate's error. ``faults`` deny convergence, and ``doubts`` do not."""
     z = reach(confidence)
@@ -66,9 +66,12 @@ def verdict(
         low, high = binomial_interval(pf * n, n, confidence)
         ci, cov = (min(low, details.pf_lower), max(high, details.pf_upper)), math.inf
         faults = [
-            f"{'No safe point found' if pf else NO_FAILURE}: the surrogate stays on one side of the threshold, which "
-            f"does not prove that the model does. The interval is what {n:,} random runs would allow. Check the "
-            "threshold and its side.",
+            Diagnostic.of(
+                "no_safe_point_found" if pf else "no_failure_found",
+                "the surrogate stays on one side of the threshold, which "
+                f"does not prove that the model does. The interval is what {n:,} random runs would allow. Check the "
+                "threshold and its side.",
+            ),
             *faults,
         ]
     return Result(
@@ -90,14 +93,21 @@ def step(n: int, pf: float, lower: float, upper: float, confidence: float) -> di
     return {"n_evaluations": n, "pf": pf, "cov": cov, "lower": lower, "upper": upper}
 
 
-def ending(is_settled: bool, has_both: bool, pf: float, n: int) -> list[str]:
+def ending(is_settled: bool, has_both: bool, pf: float, n: int) -> list[Diagnostic]:
     """The faults of a study that chose its own runs."""
     faults = []
     if not is_settled:
         faults.append(
-            f"Target missed: the budget ended after {n:,} runs, before the stopping rule and its check runs were met. "
-            "The interval may miss a failure region. Raise budget."
+            Diagnostic.of(
+                "target_missed",
+                f"the budget ended after {n:,} runs, before the stopping rule and its check runs were met. "
+                "The interval may miss a failure region. Raise budget.",
+            )
         )
     if not has_both and 0 < pf < 1:
-        faults.append("Extrapolation: all runs lie on one side of the threshold, so nothing confirms Pf. Raise budget.")
+        faults.append(
+            Diagnostic.of(
+                "extrapolation", "all runs lie on one side of the threshold, so nothing confirms Pf. Raise budget."
+            )
+        )
     return faults

@@ -1,0 +1,79 @@
+"""Every kind of warning that a result can carry. Programs tell them apart by ``code``, and people by the title."""
+
+from collections.abc import Iterable
+from typing import Any, Literal, Self
+
+Code = Literal[
+    "clipped_response",
+    "coarse_format",
+    "curved_surface",
+    "estimates_disagree",
+    "extrapolation",
+    "failed_fit",
+    "few_failures",
+    "fewer_samples",
+    "invalid_runs",
+    "no_failure_found",
+    "no_safe_point_found",
+    "odd_output",
+    "partial_density",
+    "poor_calibration_at_the_threshold",
+    "poor_calibration_near_failure",
+    "poor_calibration_on_held_out_runs",
+    "probes_set_aside",
+    "published_method",
+    "rough_interval",
+    "several_design_points",
+    "target_missed",
+    "thin_region",
+    "too_curved",
+    "uneven_noise",
+    "unfinished_fit",
+    "unfinished_integral",
+    "unfinished_levels",
+    "unfinished_search",
+    "unused_runs",
+]
+
+
+def title(code: str) -> str:
+    return code.replace("_", " ").replace("held out", "held-out").capitalize()
+
+
+class Diagnostic(str):
+    """A warning: a string that begins with its title, and that has a ``code`` which stays the same in every release.
+
+    >>> warning = Diagnostic.of("target_missed", "raise the budget.")
+    >>> warning, warning.code
+    ('Target missed: raise the budget.', 'target_missed')
+    """
+
+    code: str
+
+    def __new__(cls, text: str, code: str) -> Self:
+        warning = super().__new__(cls, text)
+        warning.code = code
+        return warning
+
+    def __getnewargs__(self) -> tuple[Any, ...]:
+        return str(self), self.code
+
+    @classmethod
+    def of(cls, code: Code, explanation: str) -> Self:
+        return cls(f"{title(code)}: {explanation}", code)
+
+    @classmethod
+    def restored(cls, text: str) -> Self:
+        """A warning that was stored as plain text. Its title stands for its code."""
+        return cls(text, text.partition(":")[0].lower().replace(" ", "_").replace("-", "_"))
+
+    def followed_by(self, sentence: str) -> Self:
+        return type(self)(f"{self} {sentence}", self.code)
+
+
+def with_codes(warnings: Iterable[Diagnostic], *codes: Code) -> list[Diagnostic]:
+    return [warning for warning in warnings if warning.code in codes]
+
+
+def without_codes(warnings: Iterable[Diagnostic], *codes: Code) -> list[Diagnostic]:
+    return [warning for warning in warnings if warning.code not in codes]
