@@ -16,7 +16,7 @@ import torch
 from studies import EMULATORS, peak_megabytes, table
 
 import torchrel as tr
-from torchrel.studies.probability import integrate
+from torchrel.goals.probability import integrate
 
 DEGREES = {"rs_stochastic": {"glam": 3, "spce": 4}, "beam": {"glam": 4, "spce": 7}}  # the paper's ranges
 

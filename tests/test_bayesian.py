@@ -6,7 +6,7 @@ from toys import UNIT
 
 import torchrel as tr
 from torchrel.emulators.polynomial import samplers
-from torchrel.studies.recalibration import recalibrated
+from torchrel.goals.recalibration import recalibrated
 
 PLAIN = {"max_degree": 1, "latent": "normal", "transform": "identity", "coordinates": "physical"}
 RNG = np.random.default_rng(0)

@@ -6,7 +6,7 @@ from scipy import integrate, stats
 import torchrel as tr
 from torchrel.estimators.levels import strata
 from torchrel.report.summary import summary
-from torchrel.studies.surrogate.survey import feasibility
+from torchrel.acquisition.surrogates import feasibility
 
 AB = tr.Inputs({name: tr.Normal(mean=0, std=1) for name in "ab"})
 NOISE = tr.Inputs({"e": tr.Normal(mean=0, std=1)})

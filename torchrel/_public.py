@@ -35,6 +35,7 @@ from torchrel.inputs.empirical import Empirical
 from torchrel.inputs.joint import Inputs
 from torchrel.inputs.marginal import Constant
 from torchrel.inputs.scipy_backed import Beta, Gamma, SciPy, Student
+from torchrel.learning.parts import Acquisition
 from torchrel.problem import Problem
 from torchrel.report.plotting import plot
 from torchrel.result import Result
@@ -43,16 +44,16 @@ from torchrel.simulators.formula import Formula
 from torchrel.simulators.function import Simulator
 from torchrel.simulators.table import Table
 from torchrel.storage.models import load, save
-from torchrel.studies.active.learner import ActiveLearner
-from torchrel.studies.active.study import active
-from torchrel.studies.emulate import emulate
-from torchrel.studies.exceedance import exceedance_curve, failure_level
-from torchrel.studies.gradients import differentiable_pf
-from torchrel.studies.probability import failure_probability
-from torchrel.studies.surrogate.akmcs import akmcs
-from torchrel.studies.surrogate.denoise import denoise
-from torchrel.studies.surrogate.sser import sser
-from torchrel.studies.windows import moving_window
+from torchrel.methods.learner import ActiveLearner
+from torchrel.methods.active import active
+from torchrel.methods.emulate import emulate
+from torchrel.goals.exceedance import exceedance_curve, failure_level
+from torchrel.goals.gradients import differentiable_pf
+from torchrel.goals.probability import failure_probability
+from torchrel.methods.akmcs import akmcs
+from torchrel.methods.denoise import denoise
+from torchrel.methods.sser import sser
+from torchrel.methods.windows import moving_window
 from torchrel.surrogates.kriging import Kriging, PCKriging
 from torchrel.surrogates.pce import PCE
 from torchrel.training.trainer import Trainer
@@ -62,6 +63,7 @@ __all__ = [
     "MDN",
     "PCE",
     "SPCE",
+    "Acquisition",
     "ActiveLearner",
     "Auto",
     "BayesianSPCE",

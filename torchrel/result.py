@@ -129,9 +129,9 @@ def with_invalid(failing: Result, safe: Result, runner: Runner) -> Result:
 
     It also gains the runner's other warnings.
     """
-    rule, (doubts, is_grave) = runner.rules.on_error, runner.doubts()
+    rule, (more, is_grave) = runner.rules.on_error, runner.warnings()
     result = safe if runner.invalid and rule == "safe" else failing
-    result = replace(result, warnings=(*result.warnings, *doubts), converged=result.converged and not is_grave)
+    result = replace(result, warnings=(*result.warnings, *more), converged=result.converged and not is_grave)
     if not runner.invalid:
         return result
     effect = "They count as safe" if rule == "safe" else "They count as failures"

@@ -12,7 +12,7 @@ from torchrel.emulators.base import Emulator
 from torchrel.inputs.closed_form import Normal, Uniform
 from torchrel.inputs.joint import Inputs
 from torchrel.storage.models import load, save
-from torchrel.studies.probability import failure_probability
+from torchrel.goals.probability import failure_probability
 
 __all__ = ["check_emulator"]
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from torchrel.acquisition.registry import own_acquisition
 from torchrel.arguments import Natural, Probability, bind, checked, resolve_device
 from torchrel.benchmarks import CASES
 from torchrel.config import building, reading
@@ -26,11 +27,11 @@ from torchrel.simulators.function import Simulator
 from torchrel.simulators.runner import FirstRun
 from torchrel.state import seeded_globally
 from torchrel.storage.folder import RunFolder, optional
-from torchrel.studies.active.study import active
-from torchrel.studies.emulate import emulate
-from torchrel.studies.surrogate.akmcs import akmcs
-from torchrel.studies.surrogate.denoise import denoise
-from torchrel.studies.surrogate.sser import sser
+from torchrel.methods.active import active
+from torchrel.methods.emulate import emulate
+from torchrel.methods.akmcs import akmcs
+from torchrel.methods.denoise import denoise
+from torchrel.methods.sser import sser
 
 _LEARNING: tuple[Callable[..., Result], ...] = (emulate, active, akmcs, sser, denoise)
 _DIRECT: tuple[Callable[..., Result], ...] = (mcs, form, sorm, importance, subset)
@@ -118,6 +119,11 @@ class Study:
                     objects["surrogate"] = building.surrogate_from(
                         options["surrogate"], problem.inputs, name == "denoise"
                     )
+            if name in ("active", "akmcs", "denoise") and isinstance(options.get("score"), str | dict):
+                with located("score"):
+                    score, settings = building.named(options["score"], "")
+                    if ":" in score:
+                        objects["score"] = own_acquisition(score, home, **settings)
             if name == "emulate" or (name == "active" and ("emulator" in options or "preset" not in options)):
                 # A class of the user's draws its initial weights from the global generator.
                 with located("emulator"), seeded_globally(config["seed"] % 2**63):

@@ -9,7 +9,7 @@ from torchrel.config.study import Study
 from torchrel.emulators.runs import fewest
 from torchrel.errors import InputError
 from torchrel.simulators.table import Table
-from torchrel.studies.active.learner import ActiveLearner
+from torchrel.methods.learner import ActiveLearner
 from torchrel.tables.writing import csv_text
 
 

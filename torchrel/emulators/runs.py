@@ -13,6 +13,9 @@ from torchrel.inputs.joint import Inputs
 from torchrel.inputs.marginal import Constant
 
 
+FEW_FAILURES = 8  # with fewer, the count of failed runs is too uncertain (by over a third) to check a fit
+
+
 def fewest(inputs: Inputs) -> int:
     return max(20, 2 * inputs.dim + 10)
 

@@ -1,5 +1,7 @@
 """Confidence intervals for a probability."""
 
+import math
+
 from scipy import special
 
 
@@ -17,3 +19,13 @@ def widening(freedom: float, confidence: float) -> float:
     """Student's quantile over the normal one: the price of a variance that few terms carry."""
     level = (1 + confidence) / 2
     return float(special.stdtrit(max(freedom, 1), level) / special.ndtri(level))
+
+
+def normal_quantile(confidence: float) -> float:
+    """The half-width of a central interval, in standard deviations."""
+    return -float(special.ndtri((1 - confidence) / 2))
+
+
+def implied_cov(low: float, high: float, confidence: float) -> float:
+    """The coefficient of variation of a lognormal estimate with this interval."""
+    return math.log(high / low) / 2 / normal_quantile(confidence) if low else math.inf

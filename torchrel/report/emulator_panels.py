@@ -10,7 +10,7 @@ from torchrel.errors import InputError
 from torchrel.report.panels import BLUE, GREY, RED, scatter
 from torchrel.report.subject import Subject
 from torchrel.result import plain
-from torchrel.studies.exceedance import exceedance_curve
+from torchrel.goals.exceedance import exceedance_curve
 
 
 def quantile_bands(ax: Axes, subject: Subject) -> None:

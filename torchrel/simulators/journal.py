@@ -5,13 +5,21 @@ import math
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from torchrel.errors import InputError, located
 from torchrel.files import exclusive, require_format, write_atomically, write_from
 from torchrel.simulators.tasks import Outcome
 
 FORMAT = 1
+Purpose = Literal["design", "acquisition", "exploration", "validation", "replication", "importance"]
+
+
+class Choice(NamedTuple):
+    """Why a learning method made a run, and f / q: the inputs' density over the one that the run was drawn from."""
+
+    purpose: Purpose | None = None
+    weight: float | None = None
 
 
 class Record(NamedTuple):
@@ -22,12 +30,13 @@ class Record(NamedTuple):
     outcome: Outcome
     seed: int | None = None
     attempts: int = 1
+    choice: Choice = Choice()
 
     def line(self) -> str:
         """Strict JSON has no NaN or infinity, so those are written as text."""
         y = [value if math.isfinite(value) else str(value) for value in self.outcome.y]
         fields = {"run": self.run, "x": self.x, "y": y, "seed": self.seed}
-        fields |= {"error": self.outcome.error, "said": self.outcome.said}
+        fields |= {"error": self.outcome.error, "said": self.outcome.said, **self.choice._asdict()}
         return json.dumps({key: value for key, value in fields.items() if value is not None}) + "\n"
 
 
@@ -47,7 +56,8 @@ def _parsed(line: bytes, position: int) -> Record:
     fields = json.loads(line)
     outcome = Outcome.of(tuple(map(float, fields["y"])))
     outcome = outcome._replace(error=fields.get("error", outcome.error), said=fields.get("said"))
-    return Record(int(fields.get("run", position)), list(map(float, fields["x"])), outcome, fields.get("seed"))
+    run, x = int(fields.get("run", position)), list(map(float, fields["x"]))
+    return Record(run, x, outcome, fields.get("seed"), choice=Choice(fields.get("purpose"), fields.get("weight")))
 
 
 def _attempts(path: Path) -> tuple[list[str], list[Record], int]:

@@ -16,7 +16,7 @@ from torchrel.errors import InputError, SimulatorError
 from torchrel.simulators import outside, workers
 from torchrel.simulators.draws import DRAWS_FILE, Draws
 from torchrel.simulators.function import Simulator, describe, shaped
-from torchrel.simulators.journal import Journal, Record
+from torchrel.simulators.journal import Choice, Journal, Record
 from torchrel.simulators.responses import Wordings
 from torchrel.simulators.tasks import Outcome
 
@@ -55,7 +55,7 @@ class Runner(ExitStack):
         self.count = self.invalid = self._passed_over = 0
         self.rules, self.first_error, self.has_diverged = simulator._execution, "", False
         self.set_aside: list[str] = []
-        self._wordings = Wordings()
+        self._wordings, self._choices = Wordings(), dict[int, Choice]()
         self._journal: Journal | None = None
         self._draws: Draws | None = None
         self._executor: Any = None
@@ -95,22 +95,30 @@ class Runner(ExitStack):
                 points[start : start + replications] = [record.x] * replications
         return x.new_tensor(points)
 
-    def as_learned(self, x: Tensor, most: int) -> Tensor:
-        """The next points of a method that can learn from any. If the journal holds others, all that it holds.
+    def as_chosen(self, x: Tensor, choices: list[Choice]) -> tuple[Tensor, list[Choice]]:
+        """The next points of a learning method, with those that the journal holds in their place.
 
-        Args:
-            most: The runs that the budget has left.
+        Any run will do to learn from. Importance sampling takes only those whose weight is known.
         """
-        x, recorded = self.simulator._as_given(x[:most]), self._recorded
-        if not recorded or not len(x):
-            return x
-        chosen = dict(enumerate(x.tolist(), self.count))
-        displaced = [point for run, point in chosen.items() if run in recorded and not _is_same(recorded[run].x, point)]
-        self.has_diverged |= bool(displaced)
-        end = min(max(self.count + len(x), max(recorded) + 1 if displaced else 0), self.count + most)
-        spare = cycle(displaced)  # for the runs that were in flight when the study stopped
-        runs = range(self.count, end)
-        return x.new_tensor([recorded[run].x if run in recorded else chosen.get(run) or next(spare) for run in runs])
+        x = self.simulator._as_given(x)
+        if not self._recorded:
+            return x, choices
+        points, choices = x.tolist(), choices.copy()
+        for row, (point, asked) in enumerate(zip(x.tolist(), choices.copy(), strict=True)):
+            record = self._recorded.get(self.count + row)
+            if record is None or _is_same(record.x, point):
+                continue
+            self.has_diverged = True
+            if asked.purpose != "importance" or record.choice.purpose == "importance":
+                points[row] = record.x
+                choices[row] = record.choice if record.choice.purpose else Choice(asked.purpose)
+        return x.new_tensor(points), choices
+
+    @property
+    def has_runs_to_learn_from(self) -> bool:
+        """Whether the journal holds more. Earlier releases gave no purposes, and their last runs may be a sample."""
+        purposes = {record.choice.purpose for record in self._recorded.values()} - {"importance"}
+        return bool(purposes if self.has_diverged else purposes - {None})
 
     def remembered(self, what: str, *drawn: Tensor) -> tuple[Tensor, ...]:
         """A method's random choice, or the one that it made at this point before its study was stopped.
@@ -124,12 +132,13 @@ class Runner(ExitStack):
         stored = self._draws.replayed(f"{what} after {self.count} runs{reading}", [part.tolist() for part in drawn])
         return tuple(part.new_tensor(values) for part, values in zip(drawn, stored, strict=True))
 
-    def __call__(self, x: Tensor, *, frozen: bool = False, may_fail: bool = False) -> Tensor:
+    def __call__(self, x: Tensor, *, frozen: bool = False, may_fail: bool = False, choices: Sequence[Choice] = ()) -> Tensor:
         """The outputs (n, k). Unless errors stop the study, a run without a number gives a row of NaN.
 
         Args:
             frozen: Whether all points share one trajectory of the simulator's randomness.
             may_fail: Whether the method can do without any of these runs, so that ``on_error`` does not apply.
+            choices: How each point was chosen, for the journal.
         """
         if frozen and not self.simulator.is_seeded:
             raise InputError("trajectories need a simulator that draws from its generator or its seed; make it do so")
@@ -146,6 +155,7 @@ class Runner(ExitStack):
             return y.where(y.isfinite().all(1, keepdim=True), math.nan)
 
         x, done = self.simulator._as_given(x), dict[int, Record]()
+        self._choices = dict(enumerate(choices, first))
         try:
             self._complete(x, first, frozen, may_fail, done)
         except BaseException as error:
@@ -241,7 +251,7 @@ class Runner(ExitStack):
     def _keep(self, records: list[Record], done: dict[int, Record]) -> None:
         done.update((record.run, record) for record in records)
         if self._journal:
-            self._journal.append(records)
+            self._journal.append(record._replace(choice=self._choices.get(record.run, Choice())) for record in records)
 
     def _one_by_one(self, calls: dict[int, tuple[list[float], int, int]], stops: bool, done: dict[int, Record]) -> None:
         def receive(run: int, outcome: Outcome) -> bool:
@@ -278,7 +288,7 @@ class Runner(ExitStack):
             error.runs = (x.detach(), y.detach())
             raise error
 
-    def doubts(self) -> tuple[list[Diagnostic], bool]:
+    def warnings(self) -> tuple[list[Diagnostic], bool]:
         """Warnings about how the runs were made, and whether one of them leaves the answer unfit for use."""
         warnings, is_grave = [], False
         if odd := self._wordings.odd():

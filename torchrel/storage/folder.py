@@ -125,7 +125,7 @@ class RunFolder:
         number, seed, error = (name + "_" * (name in taken) for name in ("run", "seed", "error"))
         rows = (
             [run, *x, *([None] * count if fault else y), own_seed, fault and fault.splitlines()[0]]
-            for run, x, (y, fault, _), own_seed, _ in runs
+            for run, x, (y, fault, _), own_seed, *_ in runs
         )
         header = [number, *names, *output_names(names, count), seed, error]
         write_atomically(self.path / "runs.csv", csv_text(header, rows))

@@ -71,6 +71,12 @@ class Embedding(Surrogate):
     def _learn(self, x: Tensor, y: Tensor, generator: torch.Generator) -> None:
         raise InputError("an embedding grows with its own runs; call sser, or fit a PCE or a Kriging to these")
 
+    def root(self, x: Tensor, y: Tensor) -> Piece:
+        """Fix the scaling by the first runs, and return a piece that spans all the inputs."""
+        self.frame, piece = self._framed(x, y), Piece()
+        piece.lower, piece.upper = (x.new_full((self.inputs.dim,), end) for end in (-math.inf, math.inf))
+        return piece
+
     def _load_from_state_dict(self, state_dict: Mapping[str, Any], prefix: str, *args: Any) -> None:
         count = sum(key.startswith(f"{prefix}pieces.") and key.endswith(".lower") for key in state_dict)
         self.pieces = nn.ModuleList(Piece() for _ in range(count)).to(self.device)

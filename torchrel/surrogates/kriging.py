@@ -68,6 +68,11 @@ class Kriging(Surrogate):
         degree = _DEGREES[self.options.get("trend", "ordinary")]
         return math.comb(self.inputs.dim + max(degree, 0), self.inputs.dim) + 2
 
+    @property
+    def _most(self) -> float:
+        """The runs without noise that it can be fitted to."""
+        return math.inf if self.options["inducing"] or self.options["noise"] else _MOST_EXACT_ROWS
+
     def _trend(self, rows: Rows) -> Terms:
         return Terms.complete(self._law_sample(), _DEGREES[self.options["trend"]])
 

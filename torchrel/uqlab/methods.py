@@ -20,8 +20,8 @@ from torchrel.problem import Problem
 from torchrel.result import Result
 from torchrel.simulators.function import Simulator
 from torchrel.simulators.table import Table
-from torchrel.studies.surrogate.akmcs import akmcs
-from torchrel.studies.surrogate.sser import sser
+from torchrel.methods.akmcs import akmcs
+from torchrel.methods.sser import sser
 from torchrel.surrogates.kriging import Kriging, PCKriging
 from torchrel.uqlab.options import Options
 

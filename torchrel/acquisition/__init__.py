@@ -1,0 +1,1 @@
+"""Acquisition functions: where to run next."""

@@ -1,0 +1,53 @@
+"""Wrappers that keep any acquisition function from trusting its model too far."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from torchrel import streams
+from torchrel.inputs.joint import Inputs
+from torchrel.learning.design import Batch
+from torchrel.learning.exploration import exploration_points, restrained
+from torchrel.learning.parts import Acquisition, Step
+
+
+def falling_share(n_runs: int) -> float:
+    """The part of a batch that explores. It falls as the runs grow, but their number keeps growing, as √n."""
+    return min(0.3, 1.2 / math.sqrt(n_runs))
+
+
+@dataclass
+class Restrained(Acquisition[Any]):
+    """Pulls in the points that lie far beyond all runs."""
+
+    inner: Acquisition[Any]
+
+    def require(self, inputs: Inputs) -> None:
+        self.inner.require(inputs)
+
+    def select(self, step: Step[Any], n: int) -> Batch:
+        batch = self.inner.select(step, n)
+        return batch if step.pool is not None else batch.moved_to(restrained(step.runs.inputs, batch.x, step.runs.x))
+
+
+@dataclass
+class Exploring(Acquisition[Any]):
+    """Gives a ``share`` of each batch to exploration points, and all of it while the model sees only one outcome."""
+
+    inner: Acquisition[Any]
+    share: Callable[[int], float] | None = falling_share
+
+    def require(self, inputs: Inputs) -> None:
+        self.inner.require(inputs)
+
+    def select(self, step: Step[Any], n: int) -> Batch:
+        runs, pf, exploring = step.runs, step.estimate.plausible_pf, 0
+        if not 0 < pf < 1:
+            exploring = n
+        elif self.share:
+            exploring = int(n * self.share(len(runs)) + streams.uniform((1,), step.generator))
+        aimed = self.inner.select(step, n - exploring) if n > exploring else Batch.of(runs.x[:0])
+        return aimed + exploration_points(runs.inputs, exploring, torch.cat([runs.x, aimed.x]), pf, step.generator)

@@ -1,0 +1,155 @@
+"""Reasons to doubt a Pf that comes from an emulator."""
+
+from dataclasses import dataclass
+
+import torch
+from scipy import stats
+from torch import Tensor
+
+from torchrel import gaussian
+from torchrel.diagnostics import Diagnostic
+from torchrel.emulators.base import Emulator
+from torchrel.emulators.calibration import ALARM, unlikely
+from torchrel.emulators.runs import FEW_FAILURES
+from torchrel.estimators.expectation import Integral
+from torchrel.problem import Failure
+
+_MUCH = 0.25  # the share of Pf that may come from beyond the runs without a warning
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What the runs themselves say about a threshold.
+
+    Attributes:
+        failed_runs: How many runs fail.
+        expected_failed_runs: How many should, if the emulator is right: the sum of s(x) over the runs.
+        share_beyond_runs: The share of Pf from inputs outside the runs' range, farther from their centre
+            than any of them, or clearly likelier to fail than any of them.
+        share_beyond_tails: The share of Pf from conditional probabilities below 1/n, which n runs cannot check.
+    """
+
+    failed_runs: int
+    expected_failed_runs: float
+    share_beyond_runs: float
+    share_beyond_tails: float
+
+
+def _beyond(runs: Tensor, points: Tensor) -> Tensor:
+    varies = runs.amax(0) > runs.amin(0)
+    runs, points = runs[:, varies], points[:, varies]
+    centre = runs.mean(0)
+    values, vectors = torch.linalg.eigh((runs - centre).T @ (runs - centre))
+    whiten = vectors / values.clamp(min=1e-9).sqrt()
+    far = ((points - centre) @ whiten).norm(dim=1) > ((runs - centre) @ whiten).norm(dim=1).max() * (1 + 1e-9)
+    return far | ((points < runs.amin(0)) | (points > runs.amax(0))).any(1)
+
+
+@torch.no_grad()
+def weigh(
+    emulator: Emulator, failure: Failure, integral: Integral, s: Tensor
+) -> tuple[Evidence, list[Diagnostic], list[Diagnostic]]:
+    """The evidence, with the warnings of extrapolation and those of misfit.
+
+    Args:
+        failure: With the threshold at which the continuous law is cut.
+        integral: With physical inputs as its points.
+        s: The emulator's s at its runs.
+    """
+    contributions = (integral.weights * integral.s / integral.value).nan_to_num(0)
+    outside = _beyond(emulator.frame(emulator.x), emulator.frame(integral.points)) | (integral.s > 1.5 * s.max())
+    evidence = Evidence(
+        failed_runs=int(failure.occurs(emulator.y).sum()),
+        expected_failed_runs=float(s.sum()),
+        share_beyond_runs=float(contributions[outside].sum()),
+        share_beyond_tails=float(contributions[integral.s < 1 / len(s)].sum()),
+    )
+    return evidence, _extrapolation(emulator, failure, evidence), _misfit(emulator, evidence, s)
+
+
+def _extrapolation(emulator: Emulator, failure: Failure, evidence: Evidence) -> list[Diagnostic]:
+    warnings = []
+    if evidence.share_beyond_runs > _MUCH:
+        warnings.append(
+            Diagnostic.of(
+                "extrapolation",
+                f"{evidence.share_beyond_runs:.0%} of Pf comes from inputs beyond the runs, where nothing "
+                "checks the emulator. Add runs there.",
+            )
+        )
+    if evidence.share_beyond_tails > _MUCH:
+        warnings.append(
+            Diagnostic.of(
+                "extrapolation",
+                f"{evidence.share_beyond_tails:.0%} of Pf comes from responses rarer than 1 in "
+                f"{len(emulator.y):,} at their inputs, so it rests on the assumed shape of the tail. Compare emulators.",
+            )
+        )
+    if emulator.frame.warp.is_past_knee(failure.threshold):
+        warnings.append(
+            Diagnostic.of(
+                "extrapolation",
+                "the threshold is near or past the bound that the response transform assumes. If the "
+                "response can get there, fit again with transform 'identity'.",
+            )
+        )
+    if not evidence.failed_runs and not warnings:
+        warnings.append(
+            Diagnostic.of("extrapolation", "no run failed, so Pf rests on the emulator's form. Add runs near failure.")
+        )
+    elif evidence.failed_runs < FEW_FAILURES and emulator.choices.get("degree") != 1 and not warnings:
+        warnings.append(
+            Diagnostic.of(
+                "extrapolation",
+                f"only {evidence.failed_runs} of the runs failed, too few to check the fit's "
+                "form there, so Pf can lie well outside its interval. Add runs near failure.",
+            )
+        )
+    return warnings
+
+
+def _misfit(emulator: Emulator, evidence: Evidence, s: Tensor) -> list[Diagnostic]:
+    n, failed, expected, warnings = len(s), evidence.failed_runs, evidence.expected_failed_runs, []
+    if faults := emulator.calibration().faults:
+        warnings.append(Diagnostic.of("poor_calibration_on_held_out_runs", f"{'; '.join(faults)}. Look for outliers."))
+    elif fault := _fault_near_failure(emulator.held_out_scores, s * (1 - s)):
+        warnings.append(Diagnostic.of("poor_calibration_near_failure", f"{fault}. Add runs there."))
+    if unlikely(failed, n, min(expected / n, 1), alarm=0.01):  # the one test that bears directly on Pf
+        warnings.append(
+            Diagnostic.of(
+                "poor_calibration_at_the_threshold", f"{failed:,} runs failed, not {expected:,.1f} as expected."
+            )
+        )
+    values, counts = emulator.y.unique(return_counts=True)
+    for end, count, beside in ((values[0], int(counts[0]), counts[1:4]), (values[-1], int(counts[-1]), counts[-4:-1])):
+        if count >= max(5, n / 100, 5 * int(beside.max())):  # the neighbours of a plain count are as crowded
+            warnings.append(
+                Diagnostic.of(
+                    "clipped_response",
+                    f"{count:,} runs give exactly {float(end):g}, which no continuous law fits. "
+                    "Give the response before it is clipped.",
+                )
+            )
+    return warnings
+
+
+def count_interval(pf: float, evidence: Evidence, confidence: float) -> tuple[float, float]:
+    """Pf rescaled by the runs that failed over those expected, with the exact Poisson interval of that count.
+
+    If the runs follow the inputs' law, this is close to the plain Monte Carlo interval.
+    """
+    count, scale = evidence.failed_runs, pf / max(evidence.expected_failed_runs, 1e-300)
+    low = stats.gamma.ppf((1 - confidence) / 2, count) if count else 0.0
+    return float(low * scale), min(float(stats.gamma.ppf((1 + confidence) / 2, count + 1) * scale), 1.0)
+
+
+def _fault_near_failure(scores: Tensor, doubt: Tensor) -> str | None:
+    """A test of the held-out runs whose outcome is most in doubt, since they decide Pf."""
+    count = max(20, len(scores) // 20)
+    near = scores[doubt.topk(count).indices].clamp(-4, 4)
+    shift, outside = float(near.mean()), int((gaussian.cdf(-near.abs()) < 0.05).sum())
+    if abs(shift) > max(0.15, stats.norm.isf(ALARM / 2) / count**0.5):
+        return f"held-out runs there miss their predictions by {shift:+.2f} standard deviations on average"
+    if unlikely(outside, count, 0.1):
+        return f"{outside / count:.0%} of the held-out runs there lie outside the central 90% of their law"
+    return None

@@ -1,0 +1,102 @@
+"""A last stage on the simulator itself, whose estimate is unbiased whatever the emulator has got wrong.
+
+Runs are drawn from a known density q that the emulator shapes, and Pf is the mean of 1{fail} f/q (Choe, Byon and
+Chen 2015). A poor emulator only makes that mean noisier.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchrel import chunks
+from torchrel.diagnostics import Diagnostic, with_codes
+from torchrel.distributions.latent_chaos import roughly
+from torchrel.emulators.base import Emulator
+from torchrel.estimators.sampling import Tally
+from torchrel.problem import Failure
+from torchrel.result import Result
+from torchrel.goals.probability import importance_points
+
+CANDIDATES_A_RUN = 32  # so that they add 3% to the variance at most
+_SHARES = (0.8, 0.15, 0.05)  # of q: f √s; the wide mixture that proposed the candidates; f itself
+
+
+@dataclass(frozen=True)
+class Confirmation:
+    """The two estimates of a study that ended with importance sampling.
+
+    Attributes:
+        n_samples, n_failures: The runs of that stage, and how many of them failed.
+        emulator_pf, emulator_ci: What the emulator said before it.
+        agrees: Whether the two estimates are within their joint error of each other.
+    """
+
+    n_samples: int
+    n_failures: int
+    emulator_pf: float
+    emulator_ci: tuple[float, float]
+    agrees: bool
+
+
+@torch.no_grad()
+@roughly()
+def guided(emulator: Emulator, asked: Failure, n: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    """``n`` points from q, and f/q at each.
+
+    They are resampled from weighted candidates, with known odds, so q needs no normalising constant. The candidates
+    far outnumber them, and add no error to speak of.
+    """
+    failure = emulator._continuous(asked)
+    found = importance_points(emulator, failure, max(2**14, CANDIDATES_A_RUN * n), generator)
+    models = emulator.draw(8, seed=generator)
+    drawn = [
+        failure.probability(models(x), failure.threshold).nan_to_num(0.5) for x in chunks.split(found.points, 2**13)
+    ]
+    root = (found.s + torch.cat(drawn, 1).mean(0)).sqrt()
+    parts = torch.stack([found.weights * root, torch.ones_like(root), found.weights])
+    odds = parts.new_tensor(_SHARES) @ (parts / parts.sum(1, keepdim=True)).nan_to_num(0)
+    picked = torch.multinomial(odds, n, replacement=True, generator=generator)
+    return found.points[picked], (found.weights * odds.sum() / odds)[picked]
+
+
+def confirmed(learned: Result, failed: Tensor, ratios: Tensor) -> Result:
+    """The result by importance sampling, with the emulator's beside it."""
+    assert learned.ci is not None and learned.confidence is not None
+    n, count, terms = len(failed), int(failed.sum()), failed * ratios
+    tally = Tally(0, n, count, float(terms.sum()), math.hypot(*terms.tolist()), float(terms.max()))
+    pf, (low, high) = tally.pf, tally.interval(learned.confidence, float(ratios.max()))
+    # Each interval's reach towards the other estimate; a little more than both allow together is an alarm.
+    reach = (high - pf, learned.pf - learned.ci[0]) if pf < learned.pf else (pf - low, learned.ci[1] - learned.pf)
+    agrees = abs(pf - learned.pf) <= 1.3 * math.hypot(*reach)
+    warnings = with_codes(learned.warnings, "target_missed", "failed_fit")
+    if not agrees:
+        low, high = min(low, learned.ci[0]), max(high, learned.ci[1])
+        warnings.append(
+            Diagnostic.of(
+                "estimates_disagree",
+                f"the emulator gives {learned.pf:.3e}, and importance sampling, which is unbiased and "
+                f"is reported, {pf:.3e}. The interval spans both. Spend more runs, or try another emulator.",
+            )
+        )
+    if tally.carriers < 5:
+        warnings.append(
+            Diagnostic.of(
+                "few_failures",
+                f"{count} of the {n:,} runs of importance sampling failed, and fewer than five carry the "
+                "estimate. Raise importance.",
+            )
+        )
+    total = learned.n_evaluations + n
+    return replace(
+        learned,
+        pf=pf,
+        ci=(low, high),
+        cov=tally.cov,
+        n_evaluations=total,
+        converged=bool(count) and agrees and "target_missed" not in learned.warning_codes,
+        warnings=tuple(warnings),
+        history=(*learned.history, {"n_evaluations": total, "pf": pf, "cov": tally.cov, "lower": low, "upper": high}),
+        details=replace(learned.details, confirmation=Confirmation(n, count, learned.pf, learned.ci, agrees)),
+    )

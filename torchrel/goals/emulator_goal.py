@@ -1,0 +1,130 @@
+"""Pf from an emulator, as the goal of a learning loop."""
+
+import math
+from collections.abc import Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchrel import gaussian
+from torchrel.diagnostics import Diagnostic
+from torchrel.distributions.latent_chaos import roughly
+from torchrel.emulators.base import Emulator, Models
+from torchrel.emulators.runs import FEW_FAILURES
+from torchrel.estimators.expectation import Integral
+from torchrel.estimators.intervals import implied_cov
+from torchrel.goals.probability import INTEGRATION_COV, EmulatorDetails, importance_points, integrate, result_from
+from torchrel.learning.design import ExperimentalDesign
+from torchrel.learning.parts import Estimate, Goal, History, Streams
+from torchrel.problem import Failure
+from torchrel.result import Result
+
+_DRAFT_COV, _DRAFT_EFFORT = 0.02, 0.4  # the integral's error, and the share of the draws, where it only steers
+# Of the last interval in log Pf, since the model chose the runs that judge it, and when to stop. It was set by coverage
+# in experiments/active.py.
+_WIDENING = 1.2
+
+
+@dataclass
+class EmulatorEstimate(Estimate):
+    """``failure`` has the threshold at which the continuous distribution is cut. A draft may have no ``result``."""
+
+    model: Emulator
+    failure: Failure
+    integral: Integral
+    result: Result[EmulatorDetails] | None
+    is_final: bool
+
+    def __post_init__(self) -> None:
+        self.pf, self.cov = self.integral.value, (self.result and self.result.cov) or math.inf
+
+    def s(self, x: Tensor, models: Models | None = None) -> Tensor:
+        """With ``models`` from the emulator's ``draw``, the shape is (draws, n)."""
+        return self.failure.probability((models or self.model)(x), self.failure.threshold).nan_to_num(0.5)
+
+    def near_failure(self, n: int, generator: torch.Generator) -> Integral:
+        found = self.integral
+        if len(found.s) < 2 * n:
+            found = importance_points(self.model, self.failure, 2 * n, generator)
+        return found.thinned(n, generator)
+
+    def entry(self) -> dict[str, float]:
+        if not (self.result and self.result.ci):
+            return {"pf": self.pf}
+        low, high = self.result.ci
+        return {"pf": self.pf, "cov": self.cov, "lower": min(low, self.pf), "upper": max(high, self.pf)}
+
+    @property
+    def reservation(self) -> str | None:
+        if not (self.result and self.result.converged):
+            return "the last fit did not converge"
+        failed, n = self.result.details.evidence.failed_runs, len(self.model.y)
+        if min(failed, n - failed) < FEW_FAILURES:
+            return f"{failed:,} runs failed and {n - failed:,} did not, too few to check the emulator"
+        return None
+
+
+@dataclass
+class EmulatorPf(Goal[Sequence[Emulator], EmulatorEstimate]):
+    """Pf = E[s(X)]. Of alternative fits, the surer is reported, with an interval that holds the others' estimates."""
+
+    failure: Failure
+    confidence: float
+    has_target: bool = False
+
+    def estimate(
+        self, fitted: Sequence[Emulator], runs: ExperimentalDesign, is_final: bool, stream: Streams
+    ) -> EmulatorEstimate:
+        surer, *others = sorted(
+            (self._estimate(model, is_final, stream(len(model.y))) for model in fitted),
+            key=lambda found: (not (found.result and found.result.converged), found.cov),
+        )
+        if not (others and surer.result and surer.result.ci):
+            return surer
+        ends = (*surer.result.ci, *(other.pf for other in others))
+        return replace(surer, result=self._with_cov(replace(surer.result, ci=(min(ends), max(ends)))))
+
+    def _estimate(
+        self, model: Emulator, is_final: bool, generator: torch.Generator, has_interval: bool = True
+    ) -> EmulatorEstimate:
+        failure, result = model._continuous(self.failure), None
+        tolerance, effort = (INTEGRATION_COV, 1.0) if is_final else (_DRAFT_COV, _DRAFT_EFFORT)
+        with nullcontext() if is_final else roughly():
+            integral = integrate(model, failure, generator, tolerance)
+        if has_interval:
+            result = result_from(model, failure, integral, self.confidence, generator, tolerance, effort)
+        return EmulatorEstimate(model, failure, integral, result and self._with_cov(result), is_final)
+
+    def _with_cov(self, result: Result[EmulatorDetails]) -> Result[EmulatorDetails]:
+        """A study stops on ``cov``, which must therefore know all that has widened the interval."""
+        return replace(result, cov=max(result.cov or 0.0, implied_cov(*result.ci or (0, 1), self.confidence)))
+
+    def result(self, estimate: EmulatorEstimate, runs: ExperimentalDesign, history: History) -> Result[EmulatorDetails]:
+        assert estimate.result is not None
+        *earlier, last = history
+        low, high = (last[end] * (last[end] / last["pf"] if last["pf"] else 1) ** (_WIDENING - 1) for end in ("lower", "upper"))
+        last = last | {"lower": low, "upper": min(high, 1.0)}
+        ci = last["lower"], last["upper"]
+        return replace(estimate.result, method="active", pf=last["pf"], ci=ci, history=(*earlier, last))
+
+
+class MovingAveragePf(EmulatorPf):
+    """AL-SPCE's estimate: the mean of the last three steps, which are all integrated with the same random numbers."""
+
+    def estimate(
+        self, fitted: Sequence[Emulator], runs: ExperimentalDesign, is_final: bool, stream: Streams
+    ) -> EmulatorEstimate:
+        return self._estimate(fitted[0], is_final, stream(0), is_final or self.has_target)
+
+    def result(self, estimate: EmulatorEstimate, runs: ExperimentalDesign, history: History) -> Result[EmulatorDetails]:
+        averaged = []
+        for k, entry in enumerate(history):
+            window = [step["pf"] for step in history[max(k - 2, 0) : k + 1]]
+            pf = sum(window) / len(window)
+            ends = {"lower": min(entry["lower"], pf), "upper": max(entry["upper"], pf)} if "lower" in entry else {}
+            averaged.append(entry | {"pf": pf} | ends)
+        result = super().result(estimate, runs, averaged)
+        note = "al_spce can be biased by more than its interval allows. For a Pf to rely on, drop the preset."
+        return replace(result, warnings=(Diagnostic.of("published_method", note), *result.warnings))

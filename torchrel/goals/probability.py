@@ -1,0 +1,235 @@
+"""Pf from a fitted emulator, with an interval that includes the emulator's own uncertainty."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import stats
+from torch import Tensor
+
+from torchrel import chunks, streams
+from torchrel.arguments import Natural, Positive, Probability, Real, checked
+from torchrel.diagnostics import Diagnostic
+from torchrel.distributions.latent_chaos import roughly
+from torchrel.emulators.base import Emulator
+from torchrel.emulators.calibration import Calibration
+from torchrel.errors import InputError
+from torchrel.estimators.expectation import Integral, expectation, weighted_points
+from torchrel.estimators.intervals import binomial_interval
+from torchrel.inputs.joint import Inputs
+from torchrel.inputs.marginal import Constant
+from torchrel.problem import Failure, Question
+from torchrel.result import Result
+from torchrel.goals.checks import Evidence, count_interval, weigh
+from torchrel.goals.recalibration import recalibrated
+
+INTEGRATION_COV = 0.005
+_DRAWS, _DRAW_POINTS = 300, 768
+
+
+@dataclass(frozen=True)
+class EmulatorDetails:
+    """What lies behind a Pf from an emulator.
+
+    Attributes:
+        emulator: The fitted emulator, whose ``x`` and ``y`` are the runs.
+        pf_draws: Pf under each draw of the whole model.
+        emulator_name: Its class.
+        choices: What its fit chose.
+        integration_cov: The numerical error of the integral over the inputs, relative to Pf.
+        importance: Each input's share in driving failure. For a plane, it is FORM's importance factor.
+        curve: With ``thresholds``, the :class:`ExceedanceCurve`.
+        level: With ``target_pf``, the :class:`FailureLevel`.
+        confirmation: With ``importance``, the :class:`Confirmation`.
+    """
+
+    emulator: Emulator = field(repr=False)
+    pf_draws: Tensor = field(repr=False)
+    emulator_name: str
+    choices: dict[str, Any]
+    calibration: Calibration
+    evidence: Evidence
+    integration_cov: float
+    importance: dict[str, float]
+    curve: Any = None
+    level: Any = None
+    confirmation: Any = None
+
+
+@torch.no_grad()
+def integrate(
+    emulator: Emulator, failure: Failure, generator: torch.Generator, target_cov: float = INTEGRATION_COV
+) -> Integral:
+    """E[s(X)], with physical inputs as its points. A law that is a table of rows is simply averaged over."""
+    inputs = emulator.inputs
+    if not inputs.is_table:
+        found = expectation(lambda u: emulator(inputs.from_normal(u)), inputs.dim, failure, generator, target_cov)
+        found = replace(found, points=inputs.from_normal(found.points))
+    else:
+        rows = inputs.rows().to(emulator.device)
+        s = torch.cat([failure.probability(emulator(part), failure.threshold) for part in chunks.split(rows, 2**16)])
+        found = Integral(rows, torch.full_like(s, 1 / len(s)), s, 0.0)
+    if found.s.isnan().any():
+        point = found.points[found.s.isnan()][0].tolist()
+        raise InputError(f"the emulator gives NaN at x = {point}; bound the inputs, or fit a simpler model")
+    return found
+
+
+def importance_points(emulator: Emulator, failure: Failure, n: int, generator: torch.Generator) -> Integral:
+    """At least ``n`` weighted physical inputs that stand for their law, and are dense near failure."""
+    inputs = emulator.inputs
+    if inputs.is_table:
+        return integrate(emulator, failure, generator)
+    found = weighted_points(lambda u: emulator(inputs.from_normal(u)), inputs.dim, failure, n, generator)
+    return replace(found, points=inputs.from_normal(found.points))
+
+
+@roughly()
+def _pf_draws(
+    emulator: Emulator, failure: Failure, integral: Integral, at_runs: Tensor, generator: torch.Generator, effort: float
+) -> Tensor:
+    """Pf under draws of the model, on shared points, scaled so that those points' own error cancels."""
+    few = integral.thinned(round(effort * _DRAW_POINTS), generator)
+    law = emulator.draw(round(effort * _DRAWS), seed=generator)(few.points)
+    s = failure.probability(law, failure.threshold).nan_to_num(1.0).clamp(0, 1)  # a sum can round past 1
+    # A response that is linear in some frame is likely to be so near failure too.
+    chance = 0.1 if emulator.choices.get("degree") == 1 else 0.5
+    draws = recalibrated(s, few.s, at_runs, failure.sign * emulator.held_out_scores, chance, generator) @ few.weights
+    return (draws * (integral.value / few.value if few.value > 0 else 1)).clamp(max=1)
+
+
+def _interval(pf: float, draws: Tensor, error: float, confidence: float) -> tuple[float, float]:
+    """An interval on the scale of the reliability index, where the draws are nearly normal.
+
+    Each side takes its width from the draws on that side, plus the offset of their median from the
+    estimate, which is a sign of bias. ``error`` is a further standard error of Pf.
+    """
+    marks = [pf, *draws.quantile(draws.new_tensor([0.05, 0.5, 0.95])).tolist()]
+    scores, z = stats.norm.ppf(np.clip(marks, 1e-300, 1 - 1e-16)), stats.norm.isf((1 - confidence) / 2)
+    extra = error / stats.norm.pdf(scores[0])
+
+    def end(scores: np.ndarray, side: int) -> float:
+        centre, middle, far = scores[0], scores[2], scores[2 + side]
+        return float(
+            stats.norm.cdf(centre + side * (z * math.hypot((far - middle) / 1.645, extra) + abs(middle - centre)))
+        )
+
+    # Models whose support ends short of the threshold give zeros, which say nothing of the upper side.
+    return min(end(scores, -1), pf), max(end(scores.clip(min=scores.max() - 3), 1), pf)
+
+
+def _importance(inputs: Inputs, integral: Integral) -> dict[str, float]:
+    """From how far failure moves the mean and the variance of each input's normal score."""
+    scores = inputs._scores(integral.points).nan_to_num(0).clamp(-38, 38)
+
+    def moments(weights: Tensor) -> Tensor:
+        mean, square = weights / weights.sum() @ torch.stack([scores, scores.square()])
+        return torch.stack([mean, square - mean.square()])
+
+    usual = moments(integral.weights) if inputs.is_table else scores.new_tensor([[0.0], [1.0]])
+    shift, stretch = moments(integral.weights * integral.s) - usual
+    effects = shift.square() + stretch.abs()
+    names = [name for name in inputs if not isinstance(inputs[name], Constant)]
+    shares = zip(names, (effects / effects.sum()).nan_to_num(0).tolist(), strict=True)
+    return dict(sorted(shares, key=lambda pair: -pair[1]))
+
+
+def result_at(
+    emulator: Emulator, asked: Failure, confidence: float, seed: streams.Seed, integration_cov: float = INTEGRATION_COV
+) -> Result:
+    generator, failure = streams.generator(seed, emulator.device), emulator._continuous(asked)
+    integral = integrate(emulator, failure, generator, integration_cov)
+    return result_from(emulator, failure, integral, confidence, generator, integration_cov)
+
+
+@torch.no_grad()
+def result_from(
+    emulator: Emulator,
+    failure: Failure,
+    integral: Integral,
+    confidence: float,
+    generator: torch.Generator,
+    integration_cov: float,
+    effort: float = 1.0,
+) -> Result:
+    """The interval and the checks around an integral. ``effort`` scales the number of draws and of their points."""
+    n = len(emulator.y)
+    at_runs = torch.cat(
+        [failure.probability(emulator(rows), failure.threshold) for rows in chunks.split(emulator.x, 2**16)]
+    )
+    pf, draws = integral.value, _pf_draws(emulator, failure, integral, at_runs, generator, effort)
+    evidence, extrapolation, misfit = weigh(emulator, failure, integral, at_runs)
+    error = integral.error
+    if emulator.inputs.is_table:  # rows that stand for the inputs' law are a sample of it
+        error = float(integral.s.std(correction=0)) / math.sqrt(len(integral.s))
+    low, high = _interval(pf, draws, error, confidence)
+    if misfit:
+        counted = count_interval(pf, evidence, confidence)
+        low, high = min(low, counted[0]), max(high, counted[1])
+        note = "The interval is widened to what the count of failed runs allows. Try another emulator."
+        misfit[-1] = misfit[-1].followed_by(note)
+
+    faults = []
+    if not emulator.converged:
+        faults.append(Diagnostic.of("unfinished_fit", f"{emulator._fault}"))
+    if pf == 0:
+        high = max(high, binomial_interval(evidence.failed_runs, n, confidence)[1])
+        faults.append(
+            Diagnostic.of(
+                "no_failure_found",
+                "the emulator's law ends short of the threshold, which does not make failure impossible. "
+                "The interval is what the runs allow if they follow the inputs' law. Check the threshold and its side.",
+            )
+        )
+    elif integral.error > max(4 * integration_cov, 0.02) * pf:
+        faults.append(
+            Diagnostic.of(
+                "unfinished_integral", f"its error is {integral.error / pf:.0%} of Pf, which the interval includes."
+            )
+        )
+    cov = math.hypot(float((draws / pf).std()), error / pf) if pf else math.inf
+    details = EmulatorDetails(
+        emulator=emulator,
+        pf_draws=draws,
+        emulator_name=type(emulator).__name__,
+        choices=emulator.choices,
+        calibration=emulator.calibration(),
+        evidence=evidence,
+        integration_cov=integral.error / pf if pf else 0.0,
+        importance=_importance(emulator.inputs, integral) if effort == 1 else {},
+    )
+    return Result(
+        method="emulate",
+        pf=pf,
+        ci=(low, high),
+        confidence=confidence,
+        cov=cov,
+        n_evaluations=n,
+        converged=not faults,
+        warnings=(*faults, *misfit, *extrapolation),
+        history=({"n_evaluations": n, "pf": pf, "cov": cov},),
+        details=details,
+        question=Question(emulator.inputs, (emulator._discrete(failure),)),
+    )
+
+
+@checked
+def failure_probability(
+    emulator: Emulator,
+    *,
+    below: Real | None = None,
+    above: Real | None = None,
+    confidence: Probability = 0.95,
+    integration_cov: Positive = INTEGRATION_COV,
+    seed: Natural | torch.Generator | None = None,
+) -> Result:
+    """Pf = E[s(X)] from a fitted emulator, on its device. No simulator is run.
+
+    Args:
+        below, above: The threshold, on the side that fails.
+        integration_cov: The numerical error to allow in the integral, relative to Pf.
+    """
+    emulator._require_fitted()
+    return result_at(emulator, Failure.of(below, above), confidence, seed, integration_cov)

@@ -1,0 +1,104 @@
+"""Pf from Gaussian-process surrogates of a deterministic response, as the goal of a learning loop."""
+
+import math
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from torchrel import gaussian
+from torchrel.estimators.expectation import Integral
+from torchrel.estimators.intervals import normal_quantile
+from torchrel.goals.surrogate_result import COPIES, SurrogateDetails, history_entry, surrogate_result, unconfirmed
+from torchrel.goals.survey import Candidates, Ranking, Survey, survey
+from torchrel.learning.design import ExperimentalDesign
+from torchrel.learning.parts import Estimate, Goal, History, Streams
+from torchrel.result import Result
+from torchrel.surrogates.margin import MarginPosterior
+
+DRAFT_CANDIDATES, _FINAL_CANDIDATES = 2**12, 2**13
+_FEW_CANDIDATES = 25  # failures in a plain population, whose CoV is then 20%; below, it gives way to weighted ones
+# Weighted candidates stay fit for drafts while the runs grow by a fifth, and the bound on Pf moves less than threefold.
+_GROWTH_TO_REDRAW, _DRIFT_TO_REDRAW = 1.2, 3.0
+
+
+@dataclass
+class SurrogateEstimate(Estimate):
+    """``model`` is the surrogate, or ``None`` for a system of several."""
+
+    posterior: MarginPosterior
+    survey: Survey
+    confidence: float
+    is_final: bool
+
+    def __post_init__(self) -> None:
+        first, *others = self.posterior.surrogates
+        self.model, self.inputs = None if others else first, first.inputs
+        self.pf, self.lower, self.upper = self.survey.pf, self.survey.lower, self.survey.upper
+        (low, high), rarer = self.survey.ends, min(self.pf, 1 - self.pf)
+        self.cov = (high - low) / 2 / normal_quantile(self.confidence) / rarer if rarer else math.inf
+
+    def s(self, x: Tensor) -> Tensor:
+        mean, deviation, _ = self.posterior(self.inputs._places(x))
+        return gaussian.cdf(-mean / deviation)
+
+    def near_failure(self, n: int, generator: torch.Generator) -> Integral:
+        """Here s is 1 where the mean fails, and 0 elsewhere."""
+        ((u, weights, _),) = Candidates.weighted(self.posterior, 1 << (n - 1).bit_length(), 1, generator).chunks()
+        return Integral(self.inputs.from_normal(u), weights, (self.posterior.mean(u) <= 0).double(), 0.0)
+
+    def entry(self) -> dict[str, float]:
+        return history_entry(self.pf, self.lower, self.upper, self.confidence)
+
+    @property
+    def plausible_pf(self) -> float:
+        return self.upper
+
+    def details(self, n_initial: int) -> SurrogateDetails:
+        choices, sampling_cov = self.model.choices if self.model else {}, self.survey.error / (self.pf or math.inf)
+        return SurrogateDetails(self.model, choices, self.lower, self.upper, sampling_cov, n_initial)
+
+
+@dataclass
+class SurrogatePf(Goal[MarginPosterior, SurrogateEstimate]):
+    """The probability that the posterior mean fails. A final estimate has fresh candidates, which no run was fitted to.
+
+    Attributes:
+        ranking: The learning function whose best candidates the survey keeps.
+        population: Plain Monte Carlo candidates, to use while they hold enough failures.
+    """
+
+    confidence: float
+    ranking: Ranking | None = None
+    population: Candidates | None = None
+    _drafts: tuple[Candidates, int, float] | None = field(default=None, init=False)  # with their runs, and their bound
+
+    @torch.no_grad()
+    def estimate(
+        self, fitted: MarginPosterior, runs: ExperimentalDesign, is_final: bool, stream: Streams
+    ) -> SurrogateEstimate:
+        def surveyed(candidates: Candidates) -> Survey:
+            return survey(fitted, candidates, normal_quantile(self.confidence), self.ranking, runs.is_known)
+
+        if self.population:
+            found = surveyed(self.population)
+            if min(found.pf, 1 - found.pf) * self.population.plain >= _FEW_CANDIDATES:
+                return SurrogateEstimate(fitted, found, self.confidence, is_final)
+        n = len(runs)
+        if is_final:
+            found, self._drafts = surveyed(Candidates.weighted(fitted, _FINAL_CANDIDATES, COPIES, stream(n))), None
+        elif self._drafts and n <= _GROWTH_TO_REDRAW * self._drafts[1]:
+            found, bound = surveyed(self._drafts[0]), self._drafts[2]
+            if not bound / _DRIFT_TO_REDRAW <= found.upper <= bound * _DRIFT_TO_REDRAW:
+                self._drafts = None
+        else:
+            found = surveyed(candidates := Candidates.weighted(fitted, DRAFT_CANDIDATES, 1, stream(n)))
+            self._drafts = candidates, n, found.upper
+        return SurrogateEstimate(fitted, found, self.confidence, is_final)
+
+    def result(
+        self, estimate: SurrogateEstimate, runs: ExperimentalDesign, history: History
+    ) -> Result[SurrogateDetails]:
+        details = estimate.details(runs.n_initial)
+        faults = unconfirmed(runs, estimate.posterior.outputs, estimate.pf)
+        return surrogate_result("akmcs", estimate.pf, estimate.survey.ends, details, self.confidence, history, faults, [])

@@ -1,0 +1,121 @@
+"""What surrogates say about Pf: the estimate, how far their errors could move it, and where the sign is uncertain."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import torch
+from torch import Tensor
+from torch.distributions import Normal
+
+from torchrel import chunks, gaussian, streams
+from torchrel.distributions.adapted import Adapted
+from torchrel.distributions.law import Law
+from torchrel.estimators.expectation import adapted
+from torchrel.problem import Failure, System
+from torchrel.surrogates.margin import MarginPosterior
+
+Ranking = Callable[[Tensor, Tensor], Tensor]
+"""A learning function: from the means and deviations of margins to their merits, which are not negative."""
+FAILS = Failure("below", 0.0)
+_SHORTLIST, _CHUNK = 400, 2**15
+_MARGIN = 1.7  # on the coherence, since length scales are uncertain; set by coverage in experiments/surrogates.py
+_FAILURES = 400  # in the Monte Carlo population that weighted candidates stand for: a CoV of 5%
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """Chunks of points, weights and lots, the same at every call. Plain ones are drawn again, and so take no memory."""
+
+    chunks: Callable[[], Iterator[tuple[Tensor, Tensor, Tensor]]]
+    plain: int = 0
+
+    @classmethod
+    def monte_carlo(cls, n: int, dim: int, generator: torch.Generator) -> "Candidates":
+        seed = streams.spawn(generator)
+
+        def drawn() -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+            source, size = streams.generator(seed, generator.device), _CHUNK * chunks.scale(generator.device)
+            for start in range(0, n, size):
+                u = streams.normal((min(size, n - start), dim), source)
+                yield u, torch.full_like(u[:, 0], 1 / n), streams.uniform((len(u),), source)
+
+        return cls(drawn, n)
+
+    @classmethod
+    def weighted(cls, posterior: MarginPosterior, n: int, copies: int, generator: torch.Generator) -> "Candidates":
+        """Independent sets of Sobol points that are dense wherever failure is plausible, however rare."""
+        mixture = adapted(posterior.law, posterior.surrogates[0].inputs.dim, FAILS, generator)
+        u, ratios = mixture.sobol(n, generator, copies)
+        parts = u, ratios / len(u), streams.uniform((len(u),), generator)
+        return cls(lambda: zip(*(part.split(n) for part in parts), strict=True))
+
+
+@dataclass(frozen=True)
+class Survey:
+    """The outcome of a pass over the candidates.
+
+    Attributes:
+        lower, upper: Pf if the surrogate errs to one side everywhere, by the interval's number of deviations.
+        ends: The same, narrowed as far as errors in different places cancel.
+        error: The sampling error of ``pf``.
+        least_u: The least |mean| / deviation in the Monte Carlo population.
+        shortlist, masses: The best candidates for the next run, and the probability that each may misclassify.
+    """
+
+    pf: float
+    lower: float
+    upper: float
+    ends: tuple[float, float]
+    error: float
+    least_u: float
+    shortlist: Tensor
+    masses: Tensor
+
+
+def _leading(kept: Tensor | None, keys: Tensor, masses: Tensor, u: Tensor) -> Tensor:
+    rows = torch.cat([keys[:, None], masses[:, None], u], 1)
+    rows = rows if kept is None else torch.cat([kept, rows])
+    return rows[rows[:, 0].topk(min(_SHORTLIST, len(rows))).indices]
+
+
+def survey(
+    posterior: MarginPosterior,
+    candidates: Candidates,
+    reach: float,
+    ranking: Ranking | None = None,
+    is_known: Callable[[Tensor], Tensor] | None = None,
+) -> Survey:
+    """One pass over the candidates.
+
+    Args:
+        ranking: Chooses the shortlist. Without one, it is a sample of the candidates that may be misclassified.
+        is_known: Only candidates for which this holds can be misclassified.
+    """
+    sums, least, uncertain, best = [], math.inf, None, None
+    for u, weights, lots in candidates.chunks():
+        mean, deviation, _ = posterior(u)
+        z = (mean / deviation).nan_to_num(0)
+        z = z if is_known is None else z.where(is_known(u), 40 * z.sign())
+        sums.append(torch.stack([z <= 0, z <= -reach, z <= reach, z == z]).double() @ weights)
+        # Keeping each candidate with a chance in proportion to its weight gives a plain population of any size.
+        counts = lots >= 0 if candidates.plain else lots * sums[-1][2] < weights * _FAILURES
+        least = min(least, float(z.abs().where(counts, math.inf).min()))
+        masses = weights * gaussian.cdf(-z.abs())
+        uncertain = _leading(uncertain, masses / lots, masses, u)  # priority sampling
+        if ranking is not None:
+            best = _leading(best, ranking(z * deviation, deviation) * counts, masses, u)
+    assert uncertain is not None
+    uncertain[:, 1] = uncertain[:, 1].clamp(min=uncertain[-1, 0])
+    best, table = uncertain if best is None else best, torch.stack(sums)
+    if table[:, 0].sum() > 0.5 and not candidates.plain:  # so that a certain failure comes out as 1
+        table = table / table[:, 3:] / len(table)
+    pf, lower, upper, _ = table.sum(0).clamp(max=1).tolist()
+    if candidates.plain:
+        error = math.sqrt(pf * (1 - pf) / candidates.plain)
+    else:
+        error = float(table[:, 0].std()) * math.sqrt(len(table)) if len(table) > 1 else 0.0
+    share = min(_MARGIN * posterior.coherence(uncertain[:, 2:], uncertain[:, 1]), 1.0)
+    ends = pf - share * (pf - lower), pf + share * (upper - pf)
+    return Survey(pf, lower, upper, ends, error, least, best[:, 2:], best[:, 1])

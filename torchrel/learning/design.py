@@ -1,0 +1,118 @@
+"""The experimental design: every run of a study, with how it came to be made."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchrel.arguments import as_tensor
+from torchrel.emulators import runs
+from torchrel.errors import InputError
+from torchrel.problem import Question
+from torchrel.result import Runs
+from torchrel.simulators.journal import Purpose
+from torchrel.simulators.table import Table
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Points to run.
+
+    Attributes:
+        x: Shape (n, d).
+        weights: f / q at each: the inputs' density over the sampling density. NaN for a point that was not drawn.
+        purposes: Why each was chosen; ``None`` for a run that nobody asked for.
+    """
+
+    x: Tensor
+    weights: Tensor
+    purposes: tuple[Purpose | None, ...]
+
+    @classmethod
+    def of(cls, x: Tensor, purpose: Purpose | None = "acquisition", weights: Tensor | None = None) -> "Batch":
+        return cls(x, torch.full_like(x[:, 0], math.nan) if weights is None else weights, (purpose,) * len(x))
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def __add__(self, other: "Batch") -> "Batch":
+        x, weights = torch.cat([self.x, other.x]), torch.cat([self.weights, other.weights])
+        return Batch(x, weights, self.purposes + other.purposes)
+
+    def first(self, n: int) -> "Batch":
+        return Batch(self.x[:n], self.weights[:n], self.purposes[:n])
+
+    def moved_to(self, x: Tensor) -> "Batch":
+        """With other points in place of these. One that has moved no longer follows the sampling density."""
+        return Batch(x, self.weights.where((x == self.x).all(1), math.nan), self.purposes)
+
+
+class ExperimentalDesign:
+    """The runs so far, in the order in which they were told.
+
+    Attributes:
+        x, u: The inputs (n, d), and the same in standard normal space.
+        y: The outputs (n, k), with NaN for a run that gave no number.
+        weights: As for a :class:`Batch`.
+        batches: The number of the batch that each run came in.
+    """
+
+    def __init__(self, question: Question, device: torch.device) -> None:
+        self.question, self.inputs = question, question.inputs
+        self.x = torch.empty(0, len(self.inputs), dtype=torch.float64, device=device)
+        self.u, self.y = self.x[:, : self.inputs.dim], self.x[:, :1]
+        self.weights, self.batches = self.x[:, 0], self.x[:, 0].long()
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def add(self, batch: Batch, y: Tensor) -> None:
+        number = int(self.batches[-1]) + 1 if len(self) else 0
+        self.y = torch.cat([self.y, y]) if len(self) else y
+        self.x, self.u = torch.cat([self.x, batch.x]), torch.cat([self.u, self.inputs._places(batch.x)])
+        self.weights = torch.cat([self.weights, batch.weights])
+        self.batches = torch.cat([self.batches, self.batches.new_full((len(batch),), number)])
+
+    def add_table(self, table: Table) -> None:
+        """Runs that were made before, with one response or one for each threshold."""
+        y = as_tensor(table.y, "the design's responses", self.x.device)
+        y = y[:, None] if y.ndim == 1 else y
+        x, _ = runs.paired(self.inputs, table.x, y[:, 0], self.x.device)
+        runs.require_complete(self.inputs, x, y)
+        if len(self.question.criteria) not in (1, y.shape[1]):
+            raise InputError(f"the design has {y.shape[1]} responses a run; give one for each threshold")
+        self.add(Batch.of(x, None), y)
+
+    @property
+    def n_initial(self) -> int:
+        return int((self.batches == 0).sum())
+
+    @property
+    def is_valid(self) -> Tensor:
+        """Which runs gave a number."""
+        return ~self.y.isnan().any(1)
+
+    def valid(self, output: int = 0) -> tuple[Tensor, Tensor]:
+        """The inputs and one output of those runs, which are all that a model is fitted to."""
+        return self.x[is_valid := self.is_valid], self.y[is_valid, output]
+
+    def margins_of(self, y: Tensor) -> Tensor:
+        """How far outputs (n, k) are from their thresholds. They fail at or below zero."""
+        signs, thresholds = y.new_tensor([[f.sign, f.threshold] for f in self.question.criteria]).T
+        return signs * (y - thresholds)
+
+    def has_both_outcomes(self, outputs: Sequence[int]) -> bool:
+        """Whether the system of these outputs has failed in one run and held in another."""
+        fails = self.question.margin(self.margins_of(self.y[self.is_valid])[:, outputs]) <= 0
+        return bool(fails.any() and not fails.all())
+
+    def is_known(self, u: Tensor) -> Tensor:
+        """Whether the run nearest to each point gave a number. Elsewhere there is nothing to learn."""
+        if (is_valid := self.is_valid).all():
+            return torch.ones_like(u[:, 0], dtype=torch.bool)
+        return is_valid[torch.cat([torch.cdist(part, self.u).argmin(1) for part in u.split(4096)])]
+
+    def as_runs(self) -> Runs:
+        return Runs(self.inputs.to_normal(self.x), self.x, self.y, self.margins_of(self.y), self.batches, self.weights)

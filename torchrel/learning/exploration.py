@@ -1,0 +1,72 @@
+"""Runs that do not trust the model: a first design, and a search for failure where no run has been."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from scipy.special import ndtri
+from torch import Tensor
+
+from torchrel import chunks, streams
+from torchrel.emulators.runs import fewest
+from torchrel.inputs.designs import Design, normal_design
+from torchrel.inputs.joint import Inputs
+from torchrel.learning.design import Batch
+
+REACH = 7.5  # the largest normal score of an input that is ever run: its tail, 3e-14, is near the precision of floats
+_STRIDE = 1.5  # how much farther from the origin than all earlier runs a new one may lie, in standard deviations
+WIDTH_FOR_NOISE = 1.5  # of a first design for a noisy response: runs farther out pin down its slopes better
+
+
+def size_for_noise(inputs: Inputs) -> int:
+    """The default size of that design: five runs for each coefficient of a plane and its spread."""
+    return max(fewest(inputs), 5 * inputs.dim + 10)
+
+
+@dataclass(frozen=True)
+class FirstDesign:
+    """A space-filling design, stretched by ``width`` in standard normal space and cut off at ``reach``."""
+
+    size: int
+    kind: Design = "lhs"
+    width: float = 1.0
+    reach: float = REACH
+
+    def draw(self, inputs: Inputs, n: int, generator: torch.Generator) -> Batch:
+        chunks.require_memory(n, len(inputs), generator.device, "lower n")
+        u = self.width * normal_design(self.kind, n, inputs.dim, generator)
+        weights = (inputs.dim * math.log(self.width) - u.square().sum(1) * (1 - self.width**-2) / 2).exp()
+        weights = weights.where((u.abs() <= self.reach).all(1), math.nan)
+        return Batch.of(inputs.from_normal(u.clamp(-self.reach, self.reach)), "design", weights)
+
+
+def restrained(inputs: Inputs, x: Tensor, made: Tensor) -> Tensor:
+    """The points, with those far beyond all runs pulled in: an early model can place failure anywhere."""
+    u = inputs.to_normal(x).nan_to_num(0).clamp(-40, 40)
+    reach = inputs._places(made).norm(dim=1).max() + _STRIDE
+    pulled = (u * (reach / u.norm(dim=1, keepdim=True)).clamp(max=1)).clamp(-REACH, REACH)
+    return torch.where((pulled == u).all(1, keepdim=True), x, inputs.from_normal(pulled))
+
+
+def exploration_points(inputs: Inputs, n: int, made: Tensor, pf: float, generator: torch.Generator) -> Batch:
+    """``n`` points in the largest gaps between the runs, as far out as failure could matter to ``pf``."""
+    dim, count = inputs.dim, max(1024, 4 * n)
+    index = min(max(-float(ndtri(pf)), 2.0) + 0.5, REACH)  # a region half a unit farther out holds a fifth as much
+    u = streams.normal((count, dim), generator)
+    radii = math.sqrt(index**2 + dim - 1) * streams.uniform((count, 1), generator) ** (1 / (dim + 1))
+    x = restrained(inputs, inputs.from_normal(u * radii / u.norm(dim=1, keepdim=True)), made)
+    return Batch.of(x[in_gaps(inputs._places(x), inputs._places(made), n)], "exploration")
+
+
+def gaps(u: Tensor, made: Tensor) -> Tensor:
+    """The distance from each point to the nearest of those made."""
+    return torch.stack([torch.cdist(u, part).amin(1) for part in made.split(4096)]).amin(0)
+
+
+def in_gaps(u: Tensor, made: Tensor, n: int, favour: Tensor | float = 1.0) -> Tensor:
+    """The indices of ``n`` points, each the farthest from those made and those before it, times ``favour``."""
+    distances, picked = gaps(u, made), torch.zeros(n, dtype=torch.long, device=u.device)
+    for k in range(n):
+        picked[k] = (distances * favour).argmax()
+        distances = torch.minimum(distances, (u - u[picked[k]]).norm(dim=1))
+    return picked

@@ -1,0 +1,196 @@
+"""The parts that the loop is made of, and what they hand to each other.
+
+Runs go to a :class:`Fitter`, its model to a :class:`Goal`, and the goal's :class:`Estimate` to a :class:`StoppingRule`
+and an :class:`Acquisition`, which picks the next runs.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchrel import chunks, streams
+from torchrel.errors import InputError
+from torchrel.estimators.expectation import Integral
+from torchrel.inputs.joint import Inputs
+from torchrel.learning.design import Batch, ExperimentalDesign
+from torchrel.result import Result
+
+Streams = Callable[[int], torch.Generator]
+"""A part's random numbers at a given number of runs. A step thus depends on the runs, not on the steps before it."""
+History = list[dict[str, float]]
+_POOL_ROWS = 2**18  # of a larger table, each step looks at a fresh random part
+
+
+class Estimate(ABC):
+    """What a goal makes of one fit.
+
+    Attributes:
+        model: The emulator or surrogate.
+        is_final: Whether it is fit to be reported. If not, it is a cheaper one that only steers the study.
+        cov: The model's uncertainty about Pf, relative to Pf.
+    """
+
+    model: Any
+    is_final: bool
+    pf: float
+    cov: float = math.inf
+
+    @abstractmethod
+    def s(self, x: Tensor) -> Tensor:
+        """The model's probability that a run at each point (n, d) fails."""
+
+    @abstractmethod
+    def near_failure(self, n: int, generator: torch.Generator) -> Integral:
+        """About ``n`` weighted points that stand for the inputs' distribution, but are dense where failure is."""
+
+    @abstractmethod
+    def entry(self) -> dict[str, float]:
+        """Its line in the history: ``pf``, and ``cov``, ``lower`` and ``upper`` where they are known."""
+
+    @property
+    def plausible_pf(self) -> float:
+        """The Pf by which to judge how far out failure may lie."""
+        return self.pf
+
+    @property
+    def reservation(self) -> str | None:
+        """Why ``cov`` cannot be believed yet, if it cannot."""
+        return None
+
+
+E = TypeVar("E", bound=Estimate)
+F = TypeVar("F")
+
+
+@dataclass(frozen=True)
+class Step(Generic[E]):
+    """All that a choice of runs may depend on.
+
+    Attributes:
+        generator: The source of any randomness in that choice.
+        pool: The rows of a table that may still be used, or ``None`` if any point can be run.
+    """
+
+    estimate: E
+    runs: ExperimentalDesign
+    generator: torch.Generator
+    pool: Tensor | None = None
+
+    @property
+    def model(self) -> Any:
+        return self.estimate.model
+
+    def s(self, x: Tensor) -> Tensor:
+        """The model's probability that a run at each point (n, d) fails, shape (n,)."""
+        return self.estimate.s(x)
+
+    def plain_candidates(self, n: int) -> Tensor:
+        """Random points from the inputs' distribution, or from the pool."""
+        if self.pool is None:
+            return self.runs.inputs.sample(n, seed=self.generator)
+        return self.pool[streams.permutation(len(self.pool), self.generator)[:n]]
+
+    def candidates(self, n: int) -> Integral:
+        """Weighted points that are dense where failure is, however rare."""
+        if self.pool is None:
+            return self.estimate.near_failure(n, self.generator)
+        rows = self.plain_candidates(max(_POOL_ROWS, n))
+        s = torch.cat([self.s(part) for part in chunks.split(rows)])
+        best = (s * (1 - s)).topk(min(n, len(s))).indices
+        return Integral(rows[best], torch.full_like(s[best], 1 / len(s)), s[best], 0.0)
+
+
+class Fitter(ABC, Generic[F]):
+    """What is learned from the runs.
+
+    Attributes:
+        fewest: The valid runs that a fit needs.
+        tolerated_failures: The fits in a row that may raise before the study does.
+    """
+
+    fewest: int
+    tolerated_failures: float = math.inf
+
+    @abstractmethod
+    def fit(self, runs: ExperimentalDesign, is_final: bool, stream: Streams) -> F:
+        """A fit that is not final may cut corners."""
+
+    def observe(self, fitted: F, batch: Batch, margins: Tensor) -> None:
+        """Learn how well a fit foresaw the runs that came after it."""
+
+    def adopt(self, model: Any) -> None:
+        """Leave the model that is reported in the object that the user handed in."""
+
+
+class Goal(ABC, Generic[F, E]):
+    """What is wanted from the model, with its interval."""
+
+    @abstractmethod
+    def estimate(self, fitted: F, runs: ExperimentalDesign, is_final: bool, stream: Streams) -> E: ...
+
+    @abstractmethod
+    def result(self, estimate: E, runs: ExperimentalDesign, history: History) -> Result[Any]:
+        """From a final estimate."""
+
+
+class Acquisition(Generic[E]):
+    """Where to run next. A subclass defines :meth:`score`, and is given as the ``score`` of a method.
+
+    Runs are drawn with a density proportional to the score times that of the inputs.
+
+    >>> import torchrel as tr
+    >>> class Entropy(tr.Acquisition):
+    ...     def score(self, step, x):
+    ...         s = step.s(x)
+    ...         return torch.special.entr(s) + torch.special.entr(1 - s)
+    >>> problem = tr.benchmark("rs_stochastic")
+    >>> tr.active(problem, tr.GLaM(problem.inputs), budget=40, batch_size=20, score=Entropy(), seed=0).n_evaluations
+    40
+    """
+
+    def score(self, step: Step[E], x: Tensor) -> Tensor:
+        """How much a run at each candidate (n, d) is worth: shape (n,), and not negative."""
+        raise NotImplementedError
+
+    def require(self, inputs: Inputs) -> None:
+        """Before any run, refuse what it cannot work with."""
+        if type(self).score is Acquisition.score and type(self).select is Acquisition.select:
+            raise InputError(f"{type(self).__name__} must define score(self, step, x), with a value for each candidate")
+
+    def select(self, step: Step[E], n: int) -> Batch:
+        """The next ``n`` runs. Override this for a rule that picks them jointly."""
+        found = step.candidates(max(768, 8 * n))
+        score = self.score(step, found.points)
+        if not isinstance(score, Tensor) or score.shape != found.weights.shape or not (score >= 0).all():
+            raise InputError(
+                f"{type(self).__name__}.score must return a tensor of shape ({len(found.weights)},), without negative "
+                "values or NaN; apply exp to a score of either sign"
+            )
+        odds = found.weights * score
+        odds = (odds / odds.max()).nan_to_num(0) + 1e-12
+        rows = torch.multinomial(odds, n, replacement=len(odds) < n, generator=step.generator)
+        return Batch.of(found.points[rows], weights=(found.weights * odds.sum() / odds)[rows])
+
+
+class StoppingRule(ABC, Generic[E]):
+    """When the goal is known well enough. A rule may ask for runs of its own, to validate the model."""
+
+    @abstractmethod
+    def obstacle(self, estimate: E, runs: ExperimentalDesign) -> str | None:
+        """Why the study may not stop yet, as a clause; or ``None`` if it may."""
+
+    def runs_needed(self, estimate: E, runs: ExperimentalDesign) -> int | None:
+        """A forecast of the runs until it may, so that the last batch is not larger."""
+        return None
+
+    def validation(self, step: Step[E], n: int) -> Batch | None:
+        """Runs to make in place of the acquisition function's."""
+        return None
+
+    def observe(self, step: Step[E], batch: Batch, margins: Tensor) -> None:
+        """See new runs, beside the estimate from before them."""

@@ -1,0 +1,110 @@
+"""Where a loop gets its runs: from a simulator, or from the rows of a table."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from torchrel import streams
+from torchrel.errors import InputError
+from torchrel.estimators.limit_state import differ
+from torchrel.inputs.joint import Inputs
+from torchrel.learning.design import Batch, ExperimentalDesign
+from torchrel.problem import Problem
+from torchrel.simulators.function import Simulator, keeping
+from torchrel.simulators.journal import Choice
+from torchrel.simulators.runner import Runner
+
+
+class Source(Protocol):
+    @property
+    def left(self) -> int:
+        """The runs that may still be made."""
+
+    @property
+    def pool(self) -> Tensor | None:
+        """The only points that can be run, or ``None`` if any can."""
+
+    @property
+    def has_paid_runs(self) -> bool:
+        """Whether it holds runs of a study that was stopped, which must be used before this one ends."""
+
+    def __call__(self, batch: Batch) -> tuple[Batch, Tensor]:
+        """The runs that were made in place of those asked for, and their outputs (n, k)."""
+
+
+class Simulated:
+    """A simulator with a budget. Where its journal holds a run, that takes the place of the one asked for."""
+
+    pool = None
+
+    def __init__(self, runner: Runner, budget: int) -> None:
+        self.runner, self.budget = runner, budget
+
+    @property
+    def left(self) -> int:
+        return self.budget - self.runner.count
+
+    @property
+    def has_paid_runs(self) -> bool:
+        return self.runner.has_runs_to_learn_from
+
+    def __call__(self, batch: Batch) -> tuple[Batch, Tensor]:
+        batch = batch.first(self.left)
+        asked = zip(batch.purposes, batch.weights.tolist(), strict=True)
+        x, choices = self.runner.as_chosen(batch.x, [Choice(why, w if w == w else None) for why, w in asked])
+        weights = x.new_tensor([math.nan if choice.weight is None else choice.weight for choice in choices])
+        return Batch(x, weights, tuple(choice.purpose for choice in choices)), self.runner(x, choices=choices)
+
+    def require_deterministic(self, runs: ExperimentalDesign) -> None:
+        """A model that is handed a seed gets one run repeated. Others are taken at their word, since runs are dear."""
+        model, row = self.runner.simulator, int(runs.is_valid.double().argmax())
+        if not (model.is_seeded and getattr(model, "latent", True) is not None and self.left):
+            return
+        batch, again = self(Batch.of(runs.x[row : row + 1], "replication"))
+        runs.add(batch, again)
+        if torch.allclose(batch.x[0], runs.x[row], 1e-12, 0) and runs.is_valid[-1] and differ(runs.y[row], again[0]):
+            raise InputError(
+                "the same input gave two different responses; use denoise to remove that noise, or emulate or active "
+                "to keep it"
+            )
+
+
+@contextmanager
+def simulating(
+    problem: Problem, runs: ExperimentalDesign, budget: int, outputs: int | None, generator: torch.Generator
+) -> Iterator[Simulated]:
+    """The problem's simulator as a source. Whatever stops the study carries the ``runs`` that were paid for."""
+    if not isinstance(problem.model, Simulator):
+        raise InputError("this method needs a simulator to run; for a table, use denoise or emulate")
+    runner = Runner(problem.model, problem.inputs.names, streams.spawn(generator), outputs)
+    with keeping(lambda: (runs.x, runs.y)), runner:
+        yield Simulated(runner, budget)
+
+
+class Pool:
+    """A table that stands in for the simulator. Each row serves at most once, and its response is unseen until then."""
+
+    has_paid_runs = False
+
+    def __init__(self, inputs: Inputs, x: Tensor, y: Tensor, budget: int | None, generator: torch.Generator) -> None:
+        order = streams.permutation(len(y), generator)  # so that the table's order cannot decide between replications
+        self._inputs, self._x, self._y = inputs, x[order], y[order]
+        self._u, self._free = inputs._places(self._x), torch.ones_like(y, dtype=torch.bool)
+        self.left = min(budget or len(y), len(y))
+
+    @property
+    def pool(self) -> Tensor:
+        return self._x[self._free]
+
+    def __call__(self, batch: Batch) -> tuple[Batch, Tensor]:
+        """The unused row nearest to each point. The density of the rows is not known, so they have no weights."""
+        rows = []
+        for point in self._inputs._places(batch.x):
+            rows.append((self._u - point).square_().sum(1).where(self._free, torch.inf).argmin())
+            self._free[rows[-1]] = False
+        taken, self.left = torch.stack(rows), self.left - len(rows)
+        return Batch(self._x[taken], math.nan * batch.weights, batch.purposes), self._y[taken, None]

@@ -1,0 +1,123 @@
+"""Active learning, one step at a time."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchrel.acquisition.registry import Score
+from torchrel.arguments import Count, Device, Natural, Positive, Probability, Real, checked
+from torchrel.emulators import runs
+from torchrel.emulators.base import Emulator
+from torchrel.errors import InputError
+from torchrel.inputs.joint import Inputs
+from torchrel.learning.design import Batch, ExperimentalDesign
+from torchrel.learning.fitting import OutputSurrogate
+from torchrel.methods.active import active_loop
+from torchrel.methods.akmcs import akmcs_loop
+from torchrel.methods.denoise import denoise_loop
+from torchrel.methods.preparation import placed
+from torchrel.methods.presets import Preset
+from torchrel.problem import Failure, Question
+from torchrel.result import Result
+from torchrel.surrogates.kriging import Kriging
+
+_ROUNDING = 1e-3  # in standard normal space: a told point this near to one that was asked for is that point
+
+
+class ActiveLearner:
+    """Active learning for those who run the simulator themselves: :meth:`ask`, run, :meth:`tell`, and again.
+
+    The arguments are those of :func:`active`. Any runs may be told, whether or not they were asked for.
+    With a :class:`Kriging` in place of the emulator it is :func:`akmcs`, or :func:`denoise` if that has ``noise=True``.
+
+    Attributes:
+        x, y: All the runs told so far.
+
+    >>> import torchrel as tr
+    >>> inputs = tr.Inputs({"x": tr.Normal(mean=0, std=1)})
+    >>> learner = tr.ActiveLearner(inputs, tr.GLaM(inputs), above=3.0, seed=0)
+    >>> noise = torch.Generator().manual_seed(0)
+    >>> for _ in range(3):
+    ...     x = learner.ask(20)
+    ...     learner.tell(x, x[:, 0] + 0.3 * torch.randn(20, generator=noise))
+    >>> 1e-3 < learner.result().pf < 4e-3  # exactly 2.03e-3
+    True
+    """
+
+    @checked
+    def __init__(
+        self,
+        inputs: Inputs,
+        emulator: Emulator | Kriging | None = None,
+        *,
+        below: Real | None = None,
+        above: Real | None = None,
+        target_cov: Positive | None = None,
+        n: Count | None = None,
+        batch_size: Count | None = None,
+        score: Score | None = None,
+        preset: Preset | None = None,
+        confidence: Probability = 0.95,
+        seed: Natural | None = None,
+        device: Device = None,
+    ) -> None:
+        question = Question(inputs, (Failure.of(below, above),))
+        options: dict[str, Any] = {"n": n, "batch_size": batch_size, "score": score, "target_cov": target_cov}
+        options |= {"confidence": confidence, "seed": seed}
+        if not isinstance(emulator, Kriging):
+            self._loop = active_loop(question, emulator, preset=preset, device=device, **options)
+        elif preset:
+            raise InputError(f"the preset {preset} is for an emulator; leave it out with a Kriging")
+        elif placed(emulator, inputs, device).options["noise"]:
+            self._loop = denoise_loop(question, emulator, **options)
+        else:
+            outputs = [OutputSurrogate(emulator, 0, question.criteria[0])]
+            self._loop = akmcs_loop(ExperimentalDesign(question, emulator.device), outputs, **options)
+        self._asked = Batch.of(self.x)
+
+    @property
+    def x(self) -> Tensor:
+        return self._loop.runs.x
+
+    @property
+    def y(self) -> Tensor:
+        return self._loop.runs.y[:, 0]
+
+    @checked
+    def ask(self, n: Count | None = None) -> Tensor:
+        """The next ``n`` points to run, shape (n, d); the same ones until more runs are told.
+
+        Without ``n``: the first design, and then batches that grow with the number of runs.
+        """
+        self._asked = self._loop.ask(n)
+        return self._asked.x.clone()
+
+    def tell(self, x: Any, y: Any) -> None:
+        """Add runs: ``x`` of shape (n, d) or a data frame, and one ``y`` per row. Bad ones are refused whole."""
+        inputs, device = self._loop.runs.inputs, self.x.device
+        x = torch.atleast_2d(inputs.columns(x, device))
+        x, y = runs.paired(inputs, x, [y] if isinstance(y, int | float) else y, device)
+        runs.require_complete(inputs, x, y)
+        if len(y):
+            self._loop.tell(self._recognised(x.detach()), y.detach().clone()[:, None])
+
+    def _recognised(self, x: Tensor) -> Batch:
+        """The points, with the purpose and the weight of those that were last asked for."""
+        if not len(self._asked):
+            return Batch.of(x, None)
+        places = self._loop.runs.inputs._places
+        distances, rows = torch.cdist(places(x), places(self._asked.x)).min(1)
+        is_asked = distances < _ROUNDING
+        pairs = zip(rows.tolist(), is_asked.tolist(), strict=True)
+        purposes = tuple(self._asked.purposes[row] if is_same else None for row, is_same in pairs)
+        return Batch(x, self._asked.weights[rows].where(is_asked, torch.nan), purposes)
+
+    @property
+    def done(self) -> bool:
+        """Whether ``target_cov`` is reached. Without a target it never is, but AK-MCS has one by default."""
+        return self._loop.done
+
+    def result(self) -> Result[Any]:
+        """Pf from the runs told so far."""
+        return self._loop.result()

@@ -1,0 +1,56 @@
+"""The parts of active learning with an emulator: the default ones, and those of published methods."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from itertools import count
+from typing import Any, Literal
+
+from torchrel.acquisition.safeguards import Exploring, Restrained
+from torchrel.emulators.base import Emulator
+from torchrel.emulators.polynomial.spce import SPCE
+from torchrel.emulators.runs import fewest
+from torchrel.goals.emulator_goal import EmulatorPf, MovingAveragePf
+from torchrel.inputs.joint import Inputs
+from torchrel.learning.exploration import WIDTH_FOR_NOISE, size_for_noise
+from torchrel.learning.fitting import DampedFits, EmulatorFits
+from torchrel.learning.parts import Acquisition
+
+Preset = Literal["al_spce"]
+_ROUND_SIZES = (100, 125, 160, 200, 250, 320, 400, 500, 640, 800)  # ten a decade, each a quarter above the last
+
+
+def to_next_round_size(n_runs: int) -> int:
+    """At least four more runs. Studies with different budgets thus share their steps."""
+    sizes = (size * 10**power // 10 for power in count() for size in _ROUND_SIZES)
+    return next(size for size in sizes if size >= n_runs + 4) - n_runs
+
+
+@dataclass(frozen=True)
+class Parts:
+    """What ``active`` uses where its arguments do not say otherwise."""
+
+    emulator: Callable[[Inputs], Emulator] = SPCE
+    first_size: Callable[[Inputs], int] = size_for_noise
+    first_width: float = WIDTH_FOR_NOISE
+    fitter: type[EmulatorFits] = EmulatorFits
+    goal: type[EmulatorPf] = EmulatorPf
+    score: str = "doubt"
+    safeguards: Callable[[Acquisition[Any]], Acquisition[Any]] = lambda acquisition: Exploring(Restrained(acquisition))
+    batch_size: int | None = None
+
+
+PRESETS: dict[Preset | None, Parts] = {
+    None: Parts(),
+    # Pires, Moustapha, Marelli and Sudret, arXiv 2507.04553
+    "al_spce": Parts(
+        emulator=partial(SPCE, latent="normal", max_degree=4, q_norms=(1.0,), procedure="published"),
+        first_size=lambda inputs: max(fewest(inputs), 10 * inputs.dim),
+        first_width=1.0,
+        fitter=DampedFits,
+        goal=MovingAveragePf,
+        score="variance",
+        safeguards=partial(Exploring, share=None),
+        batch_size=5,
+    ),
+}

@@ -1,0 +1,1 @@
+"""Stopping rules: when the goal is known well enough."""

@@ -1,0 +1,98 @@
+"""Validation runs: where a surrogate is sure of the sign, but no run has confirmed it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from scipy.special import ndtri
+from torch import Tensor
+
+from torchrel import streams
+from torchrel.goals.surrogate_goal import SurrogateEstimate
+from torchrel.goals.survey import Candidates
+from torchrel.learning.design import Batch, ExperimentalDesign
+from torchrel.learning.exploration import REACH, gaps, in_gaps, restrained
+from torchrel.learning.parts import Step, StoppingRule
+
+_MISSED_SHARE = 1 / 20  # of Pf: a failure region that holds less is not looked for
+# A run is mispredicted if it lies this many deviations, and this share of its predicted margin, towards the threshold.
+_DEVIATIONS, _SHARE_OF_MARGIN = 2.5, 0.4
+_CERTAIN = 1e-15  # a probability of the rarer outcome below which the surrogate has nothing left to learn
+
+
+def on_rare_side(u: Tensor, weights: Tensor, margins: Tensor, pf: float, n: int, generator: torch.Generator) -> Tensor:
+    """Up to ``n`` typical points of the side that is thought rare. A model can be exact wherever else it was run."""
+    odds = weights * ((margins <= 0) == (pf < 0.5))
+    count = min(n, int((odds > 0).sum()))
+    return u[torch.multinomial(odds, count, generator=generator)] if count else u[:0]
+
+
+def on_likely_side(
+    margin: Callable[[Tensor], Tensor], pf: float, made: Tensor, n: int, generator: torch.Generator
+) -> Tensor:
+    """Points in the widest gaps of the side that is thought likely, as far out as a missed region could matter."""
+    dim, side = made.shape[1], 1 if pf < 0.5 else -1
+    index = -float(ndtri(max(min(pf, 1 - pf) * _MISSED_SHARE, 1e-11)))
+    u = streams.normal((max(1024, 4 * n), dim), generator)
+    u = (u * math.sqrt(index**2 + dim - 1) / u.norm(dim=1, keepdim=True)).clamp(-REACH, REACH)
+    values = side * margin(u)
+    # The response needs the gentlest slope to cross the threshold where the gap is wide and the margin thin.
+    return u[in_gaps(u, made, n, (1 + 1e6 * (values > 0)) / (values.abs() + values.abs().median() + 1e-300))]
+
+
+def validation_runs_needed(n_runs: int, dim: int) -> int:
+    """One for each side of each input and of the limit state; or a fifth of the runs, if the response took many."""
+    return max(2 + 2 * dim, n_runs // 5)
+
+
+def is_validation(batch: Batch) -> Tensor:
+    return torch.tensor([purpose == "validation" for purpose in batch.purposes], device=batch.x.device)
+
+
+@dataclass
+class Validated(StoppingRule[SurrogateEstimate]):
+    """Once ``rule`` holds, enough validation runs must come out as predicted. A miss halves the count of those."""
+
+    rule: StoppingRule[SurrogateEstimate]
+    passed: int = 0
+
+    def _unmet(self, estimate: SurrogateEstimate, runs: ExperimentalDesign) -> str | None:
+        return None if min(estimate.upper, 1 - estimate.lower) < _CERTAIN else self.rule.obstacle(estimate, runs)
+
+    def _missing(self, runs: ExperimentalDesign) -> int:
+        return max(validation_runs_needed(len(runs), runs.inputs.dim) - self.passed, 0)
+
+    def obstacle(self, estimate: SurrogateEstimate, runs: ExperimentalDesign) -> str | None:
+        unchecked = "the validation runs are not complete, so the interval may miss a failure region"
+        return self._unmet(estimate, runs) or (unchecked if self._missing(runs) else None)
+
+    def runs_needed(self, estimate: SurrogateEstimate, runs: ExperimentalDesign) -> int | None:
+        return None if self._unmet(estimate, runs) else self._missing(runs)
+
+    def validation(self, step: Step[SurrogateEstimate], n: int) -> Batch | None:
+        posterior, pf, runs, generator = step.estimate.posterior, step.estimate.pf, step.runs, step.generator
+        if not self.runs_needed(step.estimate, runs):
+            return None
+        rare = runs.u[:0]
+        if not self.passed:
+            ((u, weights, _),) = Candidates.weighted(posterior, 2**10, 1, generator).chunks()
+            rare = on_rare_side(u, weights * runs.is_known(u), posterior.mean(u), pf, 1, generator)
+        u = torch.cat([rare, on_likely_side(posterior.mean, pf, torch.cat([runs.u, rare]), n - len(rare), generator)])
+        return Batch.of(restrained(runs.inputs, runs.inputs.from_normal(u), runs.x), "validation")
+
+    def observe(self, step: Step[SurrogateEstimate], batch: Batch, margins: Tensor) -> None:
+        counts = is_validation(batch)
+        if None in batch.purposes and self.runs_needed(step.estimate, step.runs):
+            counts |= self._is_as_far_out(step, batch)
+        if counts.any():
+            predicted, deviations, seen = step.estimate.posterior.beside(batch.x[counts], margins[counts])
+            miss = (predicted - seen) * predicted.sign()
+            is_mispredicted = (miss > _DEVIATIONS * deviations) & (miss > _SHARE_OF_MARGIN * predicted.abs())
+            self.passed = self.passed // 2 if is_mispredicted.any() else self.passed + int(counts.sum())
+
+    def _is_as_far_out(self, step: Step[SurrogateEstimate], batch: Batch) -> Tensor:
+        """A run that was not asked for validates too, if it lies in half as wide a gap as one that would have been."""
+        estimate, made = step.estimate, step.runs.u
+        own = on_likely_side(estimate.posterior.mean, estimate.pf, made, len(batch), step.generator)
+        return gaps(step.runs.inputs._places(batch.x), made) >= gaps(own, made).min() / 2

@@ -1,1 +1,0 @@
-"""Studies: from simulator runs, through a model of them, to Pf."""

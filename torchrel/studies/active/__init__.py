@@ -1,1 +1,0 @@
-"""Active learning: an emulator picks the runs that it learns from."""

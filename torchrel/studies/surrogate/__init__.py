@@ -1,1 +1,0 @@
-"""Studies that learn a deterministic response: akmcs, denoise and sser."""

@@ -1,0 +1,75 @@
+"""What surrogates believe about the margin, which fails at or below zero, at points of standard normal space."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.distributions import Normal
+
+from torchrel.distributions.adapted import Adapted
+from torchrel.distributions.law import Law
+from torchrel.problem import Failure
+from torchrel.surrogates.base import Surrogate
+
+_WIDER = 1.3  # it only shapes a sampling density, so it bears on the cost of an integral and not on its value
+
+
+@dataclass(frozen=True)
+class MarginPosterior:
+    """The margin of one output or of a system, in units of each output's spread.
+
+    Attributes:
+        inflation: For each surrogate, a factor on its standard deviation.
+        outputs: The column of the simulator's outputs that each stands for.
+    """
+
+    surrogates: Sequence[Surrogate]
+    failures: Sequence[Failure]
+    inflation: Sequence[float]
+    outputs: Sequence[int] = (0,)
+    is_series: bool = True
+
+    def each(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        """Means and standard deviations, shape (outputs, n)."""
+        x, means, deviations = self.surrogates[0].inputs.from_normal(u.clamp(-8, 8)), [], []
+        for surrogate, failure, factor in zip(self.surrogates, self.failures, self.inflation, strict=True):
+            mean, variance = surrogate._moments(x)
+            means.append(failure.sign * (mean - surrogate._standardised(mean.new_tensor(failure.threshold))))
+            deviations.append(factor * variance.sqrt().clamp(min=1e-14))
+        return torch.stack(means), torch.stack(deviations)
+
+    def beside(self, x: Tensor, margins: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The same at runs, with the margins (n, k) that they gave, in the same shape and units."""
+        seen = [margins[:, j] / surrogate._unit for j, surrogate in zip(self.outputs, self.surrogates, strict=True)]
+        return *self.each(self.surrogates[0].inputs._places(x)), torch.stack(seen)
+
+    def __call__(self, u: Tensor, *, by_mean: bool = False) -> tuple[Tensor, Tensor, Tensor]:
+        """The mean and deviation of the output that decides at each point, and which one that is."""
+        means, deviations = self.each(u)
+        keys = means if by_mean else means / deviations
+        which = keys.argmin(0, keepdim=True) if self.is_series else keys.argmax(0, keepdim=True)
+        return means.gather(0, which)[0], deviations.gather(0, which)[0], which[0]
+
+    def mean(self, u: Tensor) -> Tensor:
+        return self(u, by_mean=True)[0]
+
+    def covariance(self, output: int, u: Tensor) -> Tensor:
+        model = self.surrogates[output]
+        return model._covariance(model.inputs.from_normal(u.clamp(-8, 8)))
+
+    def coherence(self, u: Tensor, masses: Tensor) -> float:
+        """How far the errors at weighted points add up: 1 if they move as one, and less if they partly cancel."""
+        which, total, masses = self(u)[2], 0.0, (masses / masses.sum()).nan_to_num(0)
+        for output in which.unique().tolist():
+            covariance = self.covariance(output, u[which == output])
+            scales = covariance.diagonal().clamp(min=1e-30).rsqrt()
+            correlation = (covariance * scales * scales[:, None]).clamp(0, 1)
+            total += float(masses[which == output] @ correlation @ masses[which == output])
+        return math.sqrt(total) or 1.0
+
+    def law(self, u: Tensor) -> Law:
+        """Somewhat too wide, so that points drawn for it reach all that could fail."""
+        mean, deviation, _ = self(u, by_mean=True)
+        return Adapted(Normal(mean, _WIDER * deviation, validate_args=False), u.device)
