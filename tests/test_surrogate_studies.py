@@ -4,9 +4,9 @@ import torch
 from scipy import integrate, stats
 
 import torchrel as tr
+from torchrel.acquisition.surrogates import feasibility
 from torchrel.estimators.levels import strata
 from torchrel.report.summary import summary
-from torchrel.acquisition.surrogates import feasibility
 
 AB = tr.Inputs({name: tr.Normal(mean=0, std=1) for name in "ab"})
 NOISE = tr.Inputs({"e": tr.Normal(mean=0, std=1)})

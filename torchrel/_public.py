@@ -16,6 +16,9 @@ from torchrel.estimators.importance import importance
 from torchrel.estimators.monte_carlo import mcs
 from torchrel.estimators.sorm import sorm
 from torchrel.estimators.subset import subset
+from torchrel.goals.exceedance import exceedance_curve, failure_level
+from torchrel.goals.gradients import differentiable_pf
+from torchrel.goals.probability import failure_probability
 from torchrel.inputs.archimedean import ClaytonCopula, FrankCopula, GumbelCopula
 from torchrel.inputs.closed_form import (
     Exponential,
@@ -36,6 +39,13 @@ from torchrel.inputs.joint import Inputs
 from torchrel.inputs.marginal import Constant
 from torchrel.inputs.scipy_backed import Beta, Gamma, SciPy, Student
 from torchrel.learning.parts import Acquisition
+from torchrel.methods.active import active
+from torchrel.methods.akmcs import akmcs
+from torchrel.methods.denoise import denoise
+from torchrel.methods.emulate import emulate
+from torchrel.methods.learner import ActiveLearner
+from torchrel.methods.sser import sser
+from torchrel.methods.windows import moving_window
 from torchrel.problem import Problem
 from torchrel.report.plotting import plot
 from torchrel.result import Result
@@ -44,16 +54,6 @@ from torchrel.simulators.formula import Formula
 from torchrel.simulators.function import Simulator
 from torchrel.simulators.table import Table
 from torchrel.storage.models import load, save
-from torchrel.methods.learner import ActiveLearner
-from torchrel.methods.active import active
-from torchrel.methods.emulate import emulate
-from torchrel.goals.exceedance import exceedance_curve, failure_level
-from torchrel.goals.gradients import differentiable_pf
-from torchrel.goals.probability import failure_probability
-from torchrel.methods.akmcs import akmcs
-from torchrel.methods.denoise import denoise
-from torchrel.methods.sser import sser
-from torchrel.methods.windows import moving_window
 from torchrel.surrogates.kriging import Kriging, PCKriging
 from torchrel.surrogates.pce import PCE
 from torchrel.training.trainer import Trainer

@@ -1,7 +1,6 @@
 """SSER's acquisition: split the domain that is most in need, and run points in both halves."""
 
 import statistics
-from dataclasses import dataclass
 
 import torch
 

@@ -19,6 +19,11 @@ from torchrel.estimators.importance import importance
 from torchrel.estimators.monte_carlo import mcs
 from torchrel.estimators.sorm import sorm
 from torchrel.estimators.subset import subset
+from torchrel.methods.active import active
+from torchrel.methods.akmcs import akmcs
+from torchrel.methods.denoise import denoise
+from torchrel.methods.emulate import emulate
+from torchrel.methods.sser import sser
 from torchrel.problem import Problem
 from torchrel.progress import shown
 from torchrel.report.page import write_report
@@ -27,11 +32,6 @@ from torchrel.simulators.function import Simulator
 from torchrel.simulators.runner import FirstRun
 from torchrel.state import seeded_globally
 from torchrel.storage.folder import RunFolder, optional
-from torchrel.methods.active import active
-from torchrel.methods.emulate import emulate
-from torchrel.methods.akmcs import akmcs
-from torchrel.methods.denoise import denoise
-from torchrel.methods.sser import sser
 
 _LEARNING: tuple[Callable[..., Result], ...] = (emulate, active, akmcs, sser, denoise)
 _DIRECT: tuple[Callable[..., Result], ...] = (mcs, form, sorm, importance, subset)
@@ -153,7 +153,7 @@ class Study:
         with suppress(FirstRun):
             _METHODS[self.config["method"]["name"]](problem, **self.arguments, seed=0, device=self.config["device"])
 
-    def stored_result(self) -> dict[str, Any] | None:
+    def stored_result(self) -> Result[Any] | None:
         """The result in the folder, if this very study has ended there."""
         return self.folder.result(self.config, self._digest()) if self.folder else None
 

@@ -21,6 +21,7 @@ from torchrel.config import building, reading
 from torchrel.config.study import Study
 from torchrel.errors import InputError, located
 from torchrel.files import exclusive, require_format, write_atomically
+from torchrel.goals.emulator_details import EmulatorDetails
 from torchrel.report.page import write_sweep_report
 from torchrel.result import plain
 from torchrel.simulators import workers
@@ -77,14 +78,15 @@ def _one(config: dict[str, Any], home: Path, out: Path | None) -> tuple[Row, lis
     """A study's row and its steps. It runs on one thread wherever it runs, so that its rounding is the same too."""
     study = Study.of(config, home, out)
     with single_threaded():
-        result = study.stored_result() or study.run(progress=False, report=False).to_dict()
-    (low, high), exact = result["ci"] or (math.nan, math.nan), {"exact_pf": study.problem.exact_pf or math.nan}
-    row = {"pf": result["pf"], "lower": low, "upper": high, **exact}
-    row |= {key: result[key] for key in ("n_evaluations", "converged")} | {"warnings": " ".join(result["warnings"])}
-    if calibration := (result["details"] or {}).get("calibration"):
-        row |= {key: calibration[key] for key in _HELD_OUT}
-    steps = result["history"] if result["method"] in _STEPWISE and result["history"][1:] else []
-    return row, [step | exact for step in steps]
+        result = study.stored_result() or study.run(progress=False, report=False)
+    (low, high), exact = result.ci or (math.nan, math.nan), {"exact_pf": study.problem.exact_pf or math.nan}
+    row: Row = {"pf": result.pf, "lower": low, "upper": high, **exact, "n_evaluations": result.n_evaluations}
+    row |= {"converged": result.converged, "warnings": " ".join(result.warnings)}
+    row["warning_codes"] = " ".join(result.warning_codes)
+    if isinstance(result.details, EmulatorDetails):
+        row |= {key: getattr(result.details.calibration, key) for key in _HELD_OUT}
+    steps = result.history if result.method in _STEPWISE and result.history[1:] else ()
+    return row, [{**plain(step), **exact} for step in steps]
 
 
 def _check(config: dict[str, Any], home: Path, is_remote: bool) -> None:

@@ -12,7 +12,6 @@ from torchrel.errors import InputError
 from torchrel.inputs.joint import Inputs
 from torchrel.inputs.marginal import Constant
 
-
 FEW_FAILURES = 8  # with fewer, the count of failed runs is too uncertain (by over a third) to check a fit
 
 

@@ -82,7 +82,8 @@ def _extrapolation(emulator: Emulator, failure: Failure, evidence: Evidence) -> 
             Diagnostic.of(
                 "extrapolation",
                 f"{evidence.share_beyond_tails:.0%} of Pf comes from responses rarer than 1 in "
-                f"{len(emulator.y):,} at their inputs, so it rests on the assumed shape of the tail. Compare emulators.",
+                f"{len(emulator.y):,} at their inputs, so it rests on the assumed shape of the tail. "
+                "Compare emulators.",
             )
         )
     if emulator.frame.warp.is_past_knee(failure.threshold):

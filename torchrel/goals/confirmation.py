@@ -5,7 +5,7 @@ Chen 2015). A poor emulator only makes that mean noisier.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -15,29 +15,13 @@ from torchrel.diagnostics import Diagnostic, with_codes
 from torchrel.distributions.latent_chaos import roughly
 from torchrel.emulators.base import Emulator
 from torchrel.estimators.sampling import Tally
+from torchrel.goals.emulator_details import Confirmation
+from torchrel.goals.probability import importance_points
 from torchrel.problem import Failure
 from torchrel.result import Result
-from torchrel.goals.probability import importance_points
 
 CANDIDATES_A_RUN = 32  # so that they add 3% to the variance at most
 _SHARES = (0.8, 0.15, 0.05)  # of q: f √s; the wide mixture that proposed the candidates; f itself
-
-
-@dataclass(frozen=True)
-class Confirmation:
-    """The two estimates of a study that ended with importance sampling.
-
-    Attributes:
-        n_samples, n_failures: The runs of that stage, and how many of them failed.
-        emulator_pf, emulator_ci: What the emulator said before it.
-        agrees: Whether the two estimates are within their joint error of each other.
-    """
-
-    n_samples: int
-    n_failures: int
-    emulator_pf: float
-    emulator_ci: tuple[float, float]
-    agrees: bool
 
 
 @torch.no_grad()

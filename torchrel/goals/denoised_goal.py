@@ -54,7 +54,8 @@ def _noise_check(model: Kriging | PCE, failure: Failure) -> tuple[float, list[Di
             Diagnostic.of(
                 "uneven_noise",
                 f"near failure, runs miss the surrogate by {size**0.5:.1f} times the noise level and by "
-                f"{shift:+.1f} on average. The interval is widened, and the noisy Pf is unreliable. Compare with emulate.",
+                f"{shift:+.1f} on average. The interval is widened, and the noisy Pf is unreliable. "
+                "Compare with emulate.",
             )
         )
     if (beyond := min(int(failure.occurs(predicted).sum()), int((~failure.occurs(predicted)).sum()))) < _FEW:
@@ -107,7 +108,9 @@ class DenoisedPf(Goal[MarginPosterior, DenoisedEstimate]):
             noise_std=model.noise_std,
         )
         step: History = [{"n_evaluations": len(runs)}]
-        estimate.result = surrogate_result("denoise", found.pf, found.ends, details, self.confidence, step, [], warnings)
+        estimate.result = surrogate_result(
+            "denoise", found.pf, found.ends, details, self.confidence, step, [], warnings
+        )
         estimate.cov = estimate.result.cov or 0.0
         return estimate
 

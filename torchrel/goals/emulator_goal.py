@@ -8,14 +8,14 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchrel import gaussian
 from torchrel.diagnostics import Diagnostic
 from torchrel.distributions.latent_chaos import roughly
 from torchrel.emulators.base import Emulator, Models
 from torchrel.emulators.runs import FEW_FAILURES
 from torchrel.estimators.expectation import Integral
 from torchrel.estimators.intervals import implied_cov
-from torchrel.goals.probability import INTEGRATION_COV, EmulatorDetails, importance_points, integrate, result_from
+from torchrel.goals.emulator_details import EmulatorDetails
+from torchrel.goals.probability import INTEGRATION_COV, importance_points, integrate, result_from
 from torchrel.learning.design import ExperimentalDesign
 from torchrel.learning.parts import Estimate, Goal, History, Streams
 from torchrel.problem import Failure
@@ -99,12 +99,15 @@ class EmulatorPf(Goal[Sequence[Emulator], EmulatorEstimate]):
 
     def _with_cov(self, result: Result[EmulatorDetails]) -> Result[EmulatorDetails]:
         """A study stops on ``cov``, which must therefore know all that has widened the interval."""
-        return replace(result, cov=max(result.cov or 0.0, implied_cov(*result.ci or (0, 1), self.confidence)))
+        low, high = result.ci or (0.0, 1.0)
+        return replace(result, cov=max(result.cov or 0.0, implied_cov(low, high, self.confidence)))
 
     def result(self, estimate: EmulatorEstimate, runs: ExperimentalDesign, history: History) -> Result[EmulatorDetails]:
         assert estimate.result is not None
         *earlier, last = history
-        low, high = (last[end] * (last[end] / last["pf"] if last["pf"] else 1) ** (_WIDENING - 1) for end in ("lower", "upper"))
+        low, high = (
+            last[end] * (last[end] / last["pf"] if last["pf"] else 1) ** (_WIDENING - 1) for end in ("lower", "upper")
+        )
         last = last | {"lower": low, "upper": min(high, 1.0)}
         ci = last["lower"], last["upper"]
         return replace(estimate.result, method="active", pf=last["pf"], ci=ci, history=(*earlier, last))

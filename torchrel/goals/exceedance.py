@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cache, partial
 from itertools import accumulate
 from typing import Annotated
@@ -17,38 +16,16 @@ from torchrel import progress, streams
 from torchrel.arguments import Natural, Probability, Real, checked
 from torchrel.emulators.base import Emulator
 from torchrel.errors import InputError
+from torchrel.goals.emulator_details import ExceedanceCurve, FailureLevel
+from torchrel.goals.probability import integrate, result_at
 from torchrel.problem import Failure, Side
 from torchrel.result import Result
-from torchrel.goals.probability import integrate, result_at
 
 Thresholds = Annotated[
     tuple[Real, ...],
     Field(min_length=1),
     BeforeValidator(lambda v: v.tolist() if hasattr(v, "tolist") else v),
 ]
-
-
-@dataclass(frozen=True)
-class ExceedanceCurve:
-    """Pf at each threshold, with its interval and its warnings, in the order given."""
-
-    side: Side
-    thresholds: tuple[float, ...]
-    pf: tuple[float, ...]
-    lower: tuple[float, ...]
-    upper: tuple[float, ...]
-    warnings: tuple[tuple[str, ...], ...]
-
-
-@dataclass(frozen=True)
-class FailureLevel:
-    """The threshold whose Pf is ``target_pf``. ``ci`` spans the thresholds whose interval holds that Pf."""
-
-    side: Side
-    target_pf: float
-    threshold: float
-    ci: tuple[float, float]
-    warnings: tuple[str, ...]
 
 
 def _results(emulator: Emulator, side: Side, confidence: float, seed: int) -> Callable[[float], Result]:

@@ -13,6 +13,7 @@ import torch
 from scipy import stats
 from torch import Tensor
 
+from torchrel.diagnostics import Diagnostic
 from torchrel.estimators.expectation import Integral
 from torchrel.inputs.joint import Inputs
 from torchrel.learning.loop import Loop
@@ -86,11 +87,12 @@ def result_with_invalid(loop: Loop, runner: Runner, generator: torch.Generator) 
 
 def with_skipped(result: Result, table: Table) -> Result:
     """The result with warnings on what was left out of the table, or assumed about it."""
-    result = replace(result, warnings=(*table.notes, *result.warnings))
+    result = replace(result, warnings=(*map(Diagnostic.restored, table.notes), *result.warnings))
     if not table.skipped:
         return result
-    warning = (
-        f"Invalid runs: {len(table.skipped):,} of the table's rows lack a number and were skipped, the first at "
-        f"{table.skipped[0]}. If such runs tend to be failures, Pf is too low."
+    warning = Diagnostic.of(
+        "invalid_runs",
+        f"{len(table.skipped):,} of the table's rows lack a number and were skipped, the first at "
+        f"{table.skipped[0]}. If such runs tend to be failures, Pf is too low.",
     )
     return replace(result, n_invalid=len(table.skipped), warnings=(warning, *result.warnings))

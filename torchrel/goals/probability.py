@@ -1,8 +1,7 @@
 """Pf from a fitted emulator, with an interval that includes the emulator's own uncertainty."""
 
 import math
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -14,48 +13,19 @@ from torchrel.arguments import Natural, Positive, Probability, Real, checked
 from torchrel.diagnostics import Diagnostic
 from torchrel.distributions.latent_chaos import roughly
 from torchrel.emulators.base import Emulator
-from torchrel.emulators.calibration import Calibration
 from torchrel.errors import InputError
 from torchrel.estimators.expectation import Integral, expectation, weighted_points
 from torchrel.estimators.intervals import binomial_interval
+from torchrel.goals.checks import count_interval, weigh
+from torchrel.goals.emulator_details import EmulatorDetails
+from torchrel.goals.recalibration import recalibrated
 from torchrel.inputs.joint import Inputs
 from torchrel.inputs.marginal import Constant
 from torchrel.problem import Failure, Question
 from torchrel.result import Result
-from torchrel.goals.checks import Evidence, count_interval, weigh
-from torchrel.goals.recalibration import recalibrated
 
 INTEGRATION_COV = 0.005
 _DRAWS, _DRAW_POINTS = 300, 768
-
-
-@dataclass(frozen=True)
-class EmulatorDetails:
-    """What lies behind a Pf from an emulator.
-
-    Attributes:
-        emulator: The fitted emulator, whose ``x`` and ``y`` are the runs.
-        pf_draws: Pf under each draw of the whole model.
-        emulator_name: Its class.
-        choices: What its fit chose.
-        integration_cov: The numerical error of the integral over the inputs, relative to Pf.
-        importance: Each input's share in driving failure. For a plane, it is FORM's importance factor.
-        curve: With ``thresholds``, the :class:`ExceedanceCurve`.
-        level: With ``target_pf``, the :class:`FailureLevel`.
-        confirmation: With ``importance``, the :class:`Confirmation`.
-    """
-
-    emulator: Emulator = field(repr=False)
-    pf_draws: Tensor = field(repr=False)
-    emulator_name: str
-    choices: dict[str, Any]
-    calibration: Calibration
-    evidence: Evidence
-    integration_cov: float
-    importance: dict[str, float]
-    curve: Any = None
-    level: Any = None
-    confirmation: Any = None
 
 
 @torch.no_grad()
@@ -224,7 +194,7 @@ def failure_probability(
     confidence: Probability = 0.95,
     integration_cov: Positive = INTEGRATION_COV,
     seed: Natural | torch.Generator | None = None,
-) -> Result:
+) -> Result[EmulatorDetails]:
     """Pf = E[s(X)] from a fitted emulator, on its device. No simulator is run.
 
     Args:

@@ -101,4 +101,6 @@ class SurrogatePf(Goal[MarginPosterior, SurrogateEstimate]):
     ) -> Result[SurrogateDetails]:
         details = estimate.details(runs.n_initial)
         faults = unconfirmed(runs, estimate.posterior.outputs, estimate.pf)
-        return surrogate_result("akmcs", estimate.pf, estimate.survey.ends, details, self.confidence, history, faults, [])
+        return surrogate_result(
+            "akmcs", estimate.pf, estimate.survey.ends, details, self.confidence, history, faults, []
+        )

@@ -1,19 +1,15 @@
 """What surrogates say about Pf: the estimate, how far their errors could move it, and where the sign is uncertain."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Literal
 
 import torch
 from torch import Tensor
-from torch.distributions import Normal
 
 from torchrel import chunks, gaussian, streams
-from torchrel.distributions.adapted import Adapted
-from torchrel.distributions.law import Law
 from torchrel.estimators.expectation import adapted
-from torchrel.problem import Failure, System
+from torchrel.problem import Failure
 from torchrel.surrogates.margin import MarginPosterior
 
 Ranking = Callable[[Tensor, Tensor], Tensor]

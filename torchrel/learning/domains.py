@@ -119,7 +119,7 @@ class Domain:
         return u[~self.piece.holds(u) & (self.margins(u, 1)[:, 0] <= 0)]
 
     def enrichment(self, half: Piece, n: int, present: int, generator: torch.Generator) -> Tensor:
-        """``n`` points for one half: enough plain ones to steady its fit, and the others where the sign is uncertain."""
+        """``n`` points for one half: enough plain ones to steady its fit, and the others where the sign is unsure."""
         odds = self.weights * (self.is_uncertain & half.holds(self.u))
         aimed = min(n - max((n - present) // 2, 0), int((odds > 0).sum()))
         u = half.filled(streams.normal((n - aimed, self.u.shape[1]), generator))

@@ -91,7 +91,7 @@ class Loop:
             return self.first_design.size - n
         if self.batch_size:
             return self.batch_size
-        needed = self.stopping and (fit := self._fit()) and self.stopping.runs_needed(fit.estimate, self.runs)
+        needed = self.stopping and (draft := self.draft_estimate()) and self.stopping.runs_needed(draft, self.runs)
         return min(self.growth(n), needed or self.growth(n))
 
     def ask(self, n: int | None = None, pool: Tensor | None = None) -> Batch:
@@ -145,6 +145,9 @@ class Loop:
             count = int(self.runs.is_valid.sum())
             raise InputError(f"{count} runs are too few for a result; tell at least {self.fitter.fewest}")
         return fit if fit.estimate.is_final else self._record(fit.n_runs, fit.fitted, is_final=True)
+
+    def draft_estimate(self) -> Estimate | None:
+        return fit.estimate if (fit := self._fit()) else None
 
     def final_estimate(self) -> Estimate:
         return self._final_fit().estimate

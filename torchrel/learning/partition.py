@@ -1,7 +1,5 @@
 """The model of SSER (Wagner et al., 2021): boxes of the inputs, each with an expansion of what its parents leave."""
 
-import math
-
 import torch
 from torch import Tensor
 

@@ -8,8 +8,8 @@ from torchrel.arguments import Count, Device, Natural, Positive, Probability, ch
 from torchrel.emulators.base import Emulator
 from torchrel.errors import InputError
 from torchrel.goals.confirmation import CANDIDATES_A_RUN, confirmed, guided
+from torchrel.goals.emulator_details import EmulatorDetails
 from torchrel.goals.invalid import result_with_invalid, with_skipped
-from torchrel.goals.probability import EmulatorDetails
 from torchrel.learning.design import Batch, ExperimentalDesign
 from torchrel.learning.exploration import FirstDesign
 from torchrel.learning.loop import Loop

@@ -1,10 +1,8 @@
 """AK-MCS: Kriging that picks its own runs near the limit state."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, Literal
-
-import torch
 
 from torchrel import streams
 from torchrel.acquisition.registry import FOR_SURROGATES, Score, acquisition_from
@@ -20,6 +18,7 @@ from torchrel.learning.design import ExperimentalDesign
 from torchrel.learning.exploration import FirstDesign
 from torchrel.learning.fitting import OutputSurrogate, SelfCheckingFits
 from torchrel.learning.loop import Loop
+from torchrel.learning.parts import StoppingRule
 from torchrel.learning.sources import simulating
 from torchrel.methods.preparation import placed
 from torchrel.problem import Problem
@@ -30,7 +29,7 @@ from torchrel.stopping.validation import Validated
 from torchrel.surrogates.kriging import Kriging
 
 Stop = Literal["pf", "beta", "u"]
-_RULES = {"pf": PfBounds, "beta": BetaBounds, "u": LeastU}
+_RULES: dict[Stop, Callable[..., StoppingRule[Any]]] = {"pf": PfBounds, "beta": BetaBounds, "u": LeastU}
 _TARGET_COV = 0.025  # its 95% interval is then as wide as the manual's bounds on Pf, a tenth of Pf
 _WIDTH, _REACH = 2.0, 6.0  # of the first design, in standard normal space: about a third of it lies beyond β = 3
 
@@ -57,7 +56,9 @@ def akmcs_loop(
     assert isinstance(model, Kriging)
     model._require_enough(n := n or max(10, 2 * dim + 4, model._fewest))
     if n > model._most:
-        raise InputError(f"exact Kriging takes at most {model._most:,} points; lower n, or set inducing, such as to 500")
+        raise InputError(
+            f"exact Kriging takes at most {model._most:,} points; lower n, or set inducing, such as to 500"
+        )
     acquisition = acquisition_from(score or "reduction", FOR_SURROGATES)
     population = Candidates.monte_carlo(candidates, dim, streams.generator(seed, model.device)) if candidates else None
     rule = TargetCov(target_cov or _TARGET_COV) if stop is None else _RULES[stop](*filter(None, [tolerance]))
@@ -120,7 +121,12 @@ def akmcs(
             raise InputError("a table is a whole first design; leave out n")
         runs.add_table(design)
         n, design = max(len(runs), surrogate._fewest), "lhs"
-    options: dict[str, Any] = {"batch_size": batch_size, "score": score, "candidates": candidates, "confidence": confidence}
+    options: dict[str, Any] = {
+        "batch_size": batch_size,
+        "score": score,
+        "candidates": candidates,
+        "confidence": confidence,
+    }
     options |= {"n": n, "design": design, "target_cov": target_cov, "stop": stop, "tolerance": tolerance, "seed": seed}
     outputs = [OutputSurrogate(surrogate, 0, problem.criteria[0])]
     first = akmcs_loop(runs, outputs, **options)

@@ -2,29 +2,25 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import TypeVar
-
-import torch
-from torch import Tensor
+from typing import Any
 
 from torchrel import chunks, streams
-from torchrel.arguments import Count, Device, Natural, Probability, checked, resolve_device
-from torchrel.emulators import runs
+from torchrel.arguments import Count, Device, Natural, Probability, checked
 from torchrel.emulators.base import Emulator
 from torchrel.emulators.polynomial.spce import SPCE
 from torchrel.errors import InputError
+from torchrel.goals.emulator_details import EmulatorDetails
+from torchrel.goals.exceedance import Thresholds, exceedance_curve, failure_level
+from torchrel.goals.invalid import accounted, with_skipped
+from torchrel.goals.probability import importance_points, result_at
 from torchrel.inputs.designs import Design
-from torchrel.inputs.joint import Inputs
 from torchrel.methods.preparation import placed, table_rows
 from torchrel.problem import Problem
 from torchrel.result import Result
 from torchrel.simulators.function import Simulator, keeping
 from torchrel.simulators.runner import Runner
 from torchrel.simulators.table import Table
-from torchrel.goals.exceedance import Thresholds, exceedance_curve, failure_level
-from torchrel.goals.invalid import accounted, with_skipped
-from torchrel.goals.probability import EmulatorDetails, importance_points, result_at
-from torchrel.surrogates.base import Surrogate
+
 
 @checked
 def emulate(
@@ -79,10 +75,11 @@ def emulate(
     with keeping(lambda: (x, y)):
         is_good = ~y.isnan()
         emulator.fit(x[is_good], y[is_good], possible=failure.threshold, seed=generator)
-        side, common = failure.side, streams.spawn(generator)
+        common = streams.spawn(generator)
         result = result_at(emulator, failure, confidence, common)
-        curve = thresholds and exceedance_curve(emulator, thresholds, side=side, confidence=confidence, seed=common)
-        level = target_pf and failure_level(emulator, target_pf, side=side, confidence=confidence, seed=common)
+        asked: dict[str, Any] = {"side": failure.side, "confidence": confidence, "seed": common}
+        curve = exceedance_curve(emulator, thresholds, **asked) if thresholds else None
+        level = failure_level(emulator, target_pf, **asked) if target_pf else None
         result = replace(result, details=replace(result.details, curve=curve, level=level))
         if isinstance(model, Table):
             return with_skipped(result, model)

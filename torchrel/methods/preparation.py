@@ -37,5 +37,3 @@ def table_rows(problem: Problem, table: Table, n: int | None, generator: torch.G
         raise InputError(f"n = {n:,} but the table has {len(y):,} rows; lower n, or leave it out to use them all")
     rows = streams.permutation(len(y), generator)[:n]
     return x[rows], y[rows]
-
-

@@ -7,10 +7,9 @@ from scipy import stats
 from torch import Tensor
 
 from torchrel.errors import InputError
+from torchrel.goals.exceedance import exceedance_curve
 from torchrel.report.panels import BLUE, GREY, RED, scatter
 from torchrel.report.subject import Subject
-from torchrel.result import plain
-from torchrel.goals.exceedance import exceedance_curve
 
 
 def quantile_bands(ax: Axes, subject: Subject) -> None:
@@ -37,7 +36,7 @@ def quantile_bands(ax: Axes, subject: Subject) -> None:
     ax.fill_between(along, bands[1], bands[3], color=BLUE, alpha=0.3, lw=0, label="central 50%")
     ax.plot(along, bands[2], color=BLUE, linewidth=1)
     ax.axhline(subject.failure.threshold, color=RED, linestyle="--", label="threshold")
-    ax.set(title="The emulator's law, over the runs", ylabel="Response")
+    ax.set(title="The emulator's distribution, over the runs", ylabel="Response")
     ax.legend()
 
 
@@ -99,15 +98,13 @@ def calibration(ax: Axes, subject: Subject) -> None:
 def exceedance(ax: Axes, subject: Subject) -> None:
     assert subject.failure is not None
     threshold, side = subject.failure.threshold, subject.failure.side
-    if not (curve := subject.details.get("curve")):
+    if not (curve := subject.details.curve):
         usual = subject.model(subject.inputs.sample(256, design="sobol", seed=0)).icdf(0.5)
         width = max(abs(threshold - float(usual.median())), float(usual.std()))
         levels = threshold + subject.failure.sign * width * np.array([0.75, 0.5, 0.25, 0, -0.25])
-        confidence = subject.data["confidence"]
-        curve = plain(exceedance_curve(subject.model, levels, side=side, confidence=confidence, seed=0))
-    along, pf, low, high = np.array([curve[key] for key in ("thresholds", "pf", "lower", "upper")])[
-        :, np.argsort(curve["thresholds"])
-    ]
+        confidence = subject.result.confidence or 0.95
+        curve = exceedance_curve(subject.model, tuple(levels), side=side, confidence=confidence, seed=0)
+    along, pf, low, high = np.array(sorted(zip(curve.thresholds, curve.pf, curve.lower, curve.upper, strict=True))).T
     ax.plot(along, pf, ".-", color=BLUE, label="estimate")
     ax.fill_between(along, low, high, color=BLUE, alpha=0.2, lw=0, label="interval")
     ax.axvline(threshold, color=RED, linestyle="--", label="threshold")

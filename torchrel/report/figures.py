@@ -13,6 +13,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
+from torchrel.estimators.form import FormDetails
+from torchrel.estimators.subset import SubsetDetails
+from torchrel.goals.bootstrap_goal import SserDetails
+from torchrel.goals.emulator_details import EmulatorDetails
 from torchrel.report import emulator_panels as fitted
 from torchrel.report import panels
 from torchrel.report.subject import Subject, literal
@@ -29,28 +33,30 @@ _STYLE: Any = {
 
 
 def of_result(subject: Subject) -> list[Panel]:
-    method, details = subject.data["method"], subject.details
-    has_history = len(subject.data["history"]) > 1 and method != "subset"
+    result, details = subject.result, subject.details
+    is_form, is_subset = isinstance(details, FormDetails), isinstance(details, SubsetDetails)
+    has_history = len(result.history) > 1 and not is_subset
     has_runs, has_plane = subject.x is not None and bool(subject.random), len(subject.random) > 1
-    is_emulator = has_runs and subject.model is not None and "calibration" in details
-    is_surrogate = has_runs and subject.model is not None and not is_emulator
-    is_levelled = method == "subset" and not subject.data["outputs"]
+    has_model, is_levelled = has_runs and subject.model is not None, is_subset and not result.outputs
+    is_emulated = isinstance(details, EmulatorDetails)
     wanted = {
-        panels.outputs: bool(subject.data["outputs"]),
-        panels.pf_history: has_history and method not in ("form", "sorm"),
+        panels.outputs: bool(result.outputs),
+        panels.pf_history: has_history and not is_form,
         panels.beta_history: has_history,
-        panels.level_probabilities: method == "subset" and subject.data["pf"] > 0,
-        panels.iterates: has_plane and bool(details.get("iterates")),
+        panels.level_probabilities: is_subset and result.pf > 0,
+        panels.iterates: has_plane and is_form and details.iterates,
         panels.samples_by_level: has_runs and is_levelled,
-        panels.samples: has_runs and not (is_emulator or is_surrogate or is_levelled or "iterates" in details),
-        panels.limit_state: is_surrogate,
-        panels.partition: has_runs and has_plane and "domains" in details,
-        fitted.quantile_bands: is_emulator,
-        fitted.calibration: is_emulator,
-        fitted.exceedance: is_emulator,
-        fitted.conditional_pf: is_emulator,
-        fitted.contribution: is_emulator,
-        panels.importance_factors: bool(details.get("design_points") or (has_plane and details.get("importance"))),
+        panels.samples: has_runs and not (has_model or is_levelled or is_form),
+        panels.limit_state: has_model and not is_emulated,
+        panels.partition: has_runs and has_plane and isinstance(details, SserDetails),
+        fitted.quantile_bands: has_model and is_emulated,
+        fitted.calibration: has_model and is_emulated,
+        fitted.exceedance: has_model and is_emulated,
+        fitted.conditional_pf: has_model and is_emulated,
+        fitted.contribution: has_model and is_emulated,
+        panels.importance_factors: details.design_points
+        if is_form
+        else is_emulated and has_plane and details.importance,
     }
     chosen = [panel for panel, is_wanted in wanted.items() if is_wanted] or [panels.outputs]
     return [partial(panel, subject=subject) for panel in chosen]

@@ -2,6 +2,7 @@
 
 import base64
 import io
+from collections import Counter
 from collections.abc import Callable, Mapping
 from importlib.resources import files
 from pathlib import Path
@@ -11,6 +12,7 @@ import pandas as pd
 import torch
 import yaml
 
+from torchrel.diagnostics import title
 from torchrel.errors import InputError
 from torchrel.files import write_atomically
 from torchrel.report import summary
@@ -64,7 +66,7 @@ def _words(spec: Any, head: str = "") -> str:
 
 def _subject(saved: SavedRun, model: Any) -> Subject:
     question, (x, y) = saved.question, saved.runs()
-    failure = None if saved.result["outputs"] else question.criteria[0]
+    failure = None if saved.result.outputs else question.criteria[0]
     signs, thresholds = torch.tensor(
         [[f.sign, f.threshold] for f in question.criteria], dtype=torch.float64, device="cpu"
     ).T
@@ -77,30 +79,30 @@ def _subject(saved: SavedRun, model: Any) -> Subject:
 def write_report(folder: Path, model: Any = None) -> Path:
     """``model`` stands in for the folder's own, which cannot be loaded if its class is a user's."""
     saved, notes = SavedRun(folder), []
-    data, config = saved.result, saved.config
+    result, config = saved.result, saved.config
     try:
         model = saved.model() if model is None and saved.has_model else model
     except InputError as error:
         notes.append(f"The model's figures are left out: {error}")
-    (_, pf), (level, ends), *answer = summary.answer(data)
+    (_, pf), (level, ends), *answer = summary.answer(result)
     described = {key: value for key, value in config["model"].items() if key != "latent"}
     sections = {
-        "Further results": summary.further(data),
+        "Further results": summary.further(result),
         "Inputs": [(name, _words(spec, "dist")) for name, spec in config["inputs"].items()]
         + [("Dependence", _words(config.get("copula") or "none", "name"))],
         "Model": [(key.capitalize(), _words(value)) for key, value in described.items()]
         + [(f"Latent {name}", _words(spec, "dist")) for name, spec in config["model"].get("latent", {}).items()],
-        "Method": [*summary.method(data, saved.question), ("Seed", config["seed"]), ("Device", config["device"])],
+        "Method": [*summary.method(result, saved.question), ("Seed", config["seed"]), ("Device", config["device"])],
     }
     figures = _images(lambda figures: figures.of_result(_subject(saved, model)))
     return _write(
         folder,
         config,
         headline=f"Pf = {pf.split()[0]}",
-        interval=f"{level} {ends}" if data["ci"] else "an approximation, with no interval",
-        fault=not data["converged"] and "The study did not converge. Do not rely on this figure; read the warnings.",
-        answer=[("Failure probability", pf), *[(level, ends)] * (not data["ci"]), *answer],
-        warnings=data["warnings"],
+        interval=f"{level} {ends}" if result.ci else "an approximation, with no interval",
+        fault=not result.converged and "The study did not converge. Do not rely on this figure; read the warnings.",
+        answer=[("Failure probability", pf), *[(level, ends)] * (not result.ci), *answer],
+        warnings=result.warnings,
         sections=sections.items(),
         images=figures["images"],
         missing=notes + figures["missing"],
@@ -110,7 +112,8 @@ def write_report(folder: Path, model: Any = None) -> Path:
 def write_sweep_report(
     folder: Path, config: Mapping[str, Any], studies: pd.DataFrame, table: pd.DataFrame, curves: pd.DataFrame
 ) -> Path:
-    unfinished, topics = int((~studies["converged"]).sum()), studies["warnings"].str.partition(":")[0]
+    unfinished = int((~studies["converged"]).sum())
+    codes = Counter(code for own in studies["warning_codes"] for code in dict.fromkeys(own.split()))
     cells = table.dropna(axis=1, how="all").map(lambda v: f"{v:.4g}" if isinstance(v, float) else v)
     return _write(
         folder,
@@ -118,8 +121,6 @@ def write_sweep_report(
         headline=f"{len(studies):,} studies",
         fault=unfinished and f"{unfinished:,} of them did not converge.",
         table=[list(cells.columns), *cells.to_numpy()],
-        warnings=[
-            f"{topic}: the first warning of {n:,} studies." for topic, n in topics.value_counts().items() if topic
-        ],
+        warnings=[f"{title(code)}: a warning of {n:,} studies." for code, n in codes.most_common()],
         **_images(lambda figures: figures.of_sweep(studies, curves)),
     )

@@ -10,6 +10,7 @@ from matplotlib.patches import Rectangle
 from matplotlib.ticker import MaxNLocator
 from scipy.special import ndtri
 
+from torchrel.estimators.form import FormDetails
 from torchrel.report.subject import Subject, literal
 
 BLUE, RED, GREY = "#2166ac", "#c8402f", "#8a8f98"
@@ -30,7 +31,7 @@ def _trace(ax: Axes, subject: Subject, scale: Any) -> np.ndarray:
 
 
 def pf_history(ax: Axes, subject: Subject) -> None:
-    values, pf = _trace(ax, subject, np.asarray), subject.data["pf"]
+    values, pf = _trace(ax, subject, np.asarray), subject.result.pf
     if pf:
         low, high = np.clip([values.min(), values.max()], pf / 100, pf * 100)
         ax.set(yscale="log" if high > 10 * low else "linear", ylim=(0.85 * low, 1.15 * high))
@@ -39,7 +40,7 @@ def pf_history(ax: Axes, subject: Subject) -> None:
 
 def beta_history(ax: Axes, subject: Subject) -> None:
     values = _trace(ax, subject, lambda pf: -ndtri(pf))
-    if (beta := subject.data["beta"]) is not None:
+    if np.isfinite(beta := subject.result.beta):
         ax.set_ylim(max(values.min(), beta - 1.5) - 0.05, min(values.max(), beta + 1.5) + 0.05)
     ax.set(title="Convergence of β", ylabel="β")
 
@@ -51,11 +52,11 @@ def level_probabilities(ax: Axes, subject: Subject) -> None:
 
 def iterates(ax: Axes, subject: Subject) -> None:
     """In standard normal space, along the two inputs that the search moved most."""
-    path = np.array([step["u"] for step in subject.details["iterates"]])
+    path = np.array([step.u for step in subject.details.iterates])
     axes = sorted(np.argsort(-abs(path[-1]))[:2])
     ax.plot(*path[:, axes].T, "o-", color=BLUE, markersize=4, label="iterates")
-    for k, point in enumerate(subject.details["design_points"]):
-        u, (a, b) = np.array(point["u"])[axes], np.array(point["alpha"])[axes]
+    for k, point in enumerate(subject.details.design_points):
+        u, (a, b) = np.array(point.u)[axes], np.array(point.alpha)[axes]
         ax.plot(*u, "*", color=RED, markersize=13, label=None if k else "design point")
         ax.plot(*(u + np.outer([-1.5, 1.5], [-b, a])).T, "--", color=RED, label=None if k else "its tangent")
     names = [f"u of {subject.label(subject.random[axis])}" for axis in axes]
@@ -65,8 +66,8 @@ def iterates(ax: Axes, subject: Subject) -> None:
 
 
 def importance_factors(ax: Axes, subject: Subject) -> None:
-    shares = subject.details.get("importance") or subject.details["design_points"][0]["importance"]
-    names = sorted(shares, key=shares.get)[-12:]
+    shares = (details.design_points[0] if isinstance(details := subject.details, FormDetails) else details).importance
+    names = sorted(shares, key=lambda name: shares[name])[-12:]
     ax.barh(range(len(names)), [shares[name] for name in names], color=BLUE, tick_label=list(map(literal, names)))
     ax.set(title="Importance factors", xlabel="Share")
 
@@ -118,11 +119,11 @@ def partition(ax: Axes, subject: Subject) -> None:
     """In standard normal space. With more than two inputs, the boxes are projected."""
     assert subject.x is not None and subject.margin is not None
     u, axes = subject.inputs._places(subject.x), [subject.random.index(j) for j in subject.shown]
-    reach, boxes = float(u.abs().max()) + 0.3, subject.details["domains"]
+    reach, boxes = float(u.abs().max()) + 0.3, subject.details.domains
     for box in boxes:
-        low = np.nan_to_num(np.array(box["lower"], float), nan=-reach)[axes]
-        high = np.nan_to_num(np.array(box["upper"], float), nan=reach)[axes]
-        shade = 0.6 * box["pf"] / max(max(other["pf"] for other in boxes), 1e-300)
+        low = np.nan_to_num(np.array(box.lower, float), nan=-reach, neginf=-reach)[axes]
+        high = np.nan_to_num(np.array(box.upper, float), nan=reach, posinf=reach)[axes]
+        shade = 0.6 * box.pf / max(max(other.pf for other in boxes), 1e-300)
         ax.add_patch(Rectangle(tuple(low), *(high - low), facecolor=(BLUE, shade), edgecolor="black", linewidth=0.5))
     ax.scatter(u[:, axes[0]], u[:, axes[1]], s=4, c=np.where(subject.margin <= 0, RED, GREY), lw=0, zorder=2)
     names = [f"u of {subject.label(j)}" for j in subject.shown]
@@ -131,9 +132,9 @@ def partition(ax: Axes, subject: Subject) -> None:
 
 
 def outputs(ax: Axes, subject: Subject) -> None:
-    parts = {f"Output {j}": part for j, part in enumerate(subject.data["outputs"])} | {"System": subject.data}
+    parts = {f"Output {j}": part for j, part in enumerate(subject.result.outputs)} | {"System": subject.result}
     for row, part in enumerate(parts.values()):
-        ax.plot(part["ci"] or [], [row] * len(part["ci"] or []), color=BLUE)
-        ax.plot(part["pf"], row, "o", color=BLUE)
+        ax.plot(part.ci or [], [row] * len(part.ci or []), color=BLUE)
+        ax.plot(part.pf, row, "o", color=BLUE)
     ax.set_yticks(range(len(parts)), list(parts))
-    ax.set(title="Pf by output", xlabel="Pf", xscale="log" if subject.data["pf"] else "linear")
+    ax.set(title="Pf by output", xlabel="Pf", xscale="log" if subject.result.pf else "linear")

@@ -18,7 +18,7 @@ _MOST_RUNS = 20_000
 
 @dataclass(frozen=True)
 class Subject:
-    """A result as plain values, with what else is at hand.
+    """A result, with what else is at hand.
 
     Attributes:
         failure: ``None`` for a system.
@@ -26,7 +26,7 @@ class Subject:
         x, margin: The runs. The margin is NaN for one that gave no number.
     """
 
-    data: dict[str, Any]
+    result: Result[Any]
     inputs: Inputs
     failure: Failure | None
     model: Any
@@ -35,15 +35,15 @@ class Subject:
 
     @classmethod
     def build(
-        cls, data: dict[str, Any], inputs: Inputs, failure: Failure | None, model: Any, x: Tensor | None, margins: Any
+        cls, result: Result[Any], inputs: Inputs, failure: Failure | None, model: Any, x: Tensor | None, margins: Any
     ) -> "Subject":
         """``margins`` has a column for each output, already reduced for a system."""
         if x is None and model is not None and failure is not None:
             x, margins = model.x, failure.sign * (model.y - failure.threshold)
         if x is None:
-            return cls(data, inputs, failure, model, None, None)
+            return cls(result, inputs, failure, model, None, None)
         step = len(x) // _MOST_RUNS + 1
-        return cls(data, inputs, failure, model, x[::step].cpu(), margins[::step].cpu())
+        return cls(result, inputs, failure, model, x[::step].cpu(), margins[::step].cpu())
 
     @classmethod
     def of(cls, result: Result) -> "Subject":
@@ -51,14 +51,14 @@ class Subject:
         question, runs = result.question, result.runs
         x, margins = (runs.x, question.margin(runs.margin)) if runs else (None, None)
         failure = None if result.outputs else question.criteria[0]
-        return cls.build(result.to_dict(), question.inputs, failure, result.model, x, margins)
+        return cls.build(result, question.inputs, failure, result.model, x, margins)
 
     @property
-    def details(self) -> dict[str, Any]:
-        return self.data["details"]
+    def details(self) -> Any:
+        return self.result.details
 
     def history(self, key: str) -> np.ndarray:
-        return np.array([step.get(key) for step in self.data["history"]], float)
+        return np.array([step.get(key) for step in self.result.history], float)
 
     @property
     def random(self) -> list[int]:

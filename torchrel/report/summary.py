@@ -1,49 +1,59 @@
-"""A result in words, from its plain values: the answer first, then doubts, then how it was reached."""
+"""A result in words: the answer first, then its warnings, then how it was reached."""
 
+import math
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from itertools import cycle
 from typing import Any
 
+from torchrel.diagnostics import Diagnostic, title
+from torchrel.estimators.form import FormDetails
+from torchrel.estimators.importance import ImportanceDetails
+from torchrel.estimators.monte_carlo import MonteCarloDetails
+from torchrel.estimators.sorm import SormDetails
+from torchrel.estimators.subset import SubsetDetails
+from torchrel.goals.denoised_goal import DenoiseDetails
+from torchrel.goals.emulator_details import EmulatorDetails
+from torchrel.goals.surrogate_result import SurrogateDetails
 from torchrel.problem import Question
 from torchrel.result import Result
 
 _WIDTH, _SHOWN = 100, 8
+_SURROGATE_METHODS = {"akmcs": "AK-MCS", "sser": "SSER", "denoise": "Denoising"}
 Rows = list[tuple[str, str]]
-Data = Mapping[str, Any]
 
 
-def _number(value: float | None, style: str = ".3e") -> str:
-    return "none" if value is None else format(value, style)
+def _number(value: float, style: str = ".3e") -> str:
+    return format(value, style) if math.isfinite(value) else "none"
 
 
-def _interval(low: float | None, high: float | None, style: str = ".3e") -> str:
+def _interval(low: float, high: float, style: str = ".3e") -> str:
     return f"[{_number(low, style)}, {_number(high, style)}]"
 
 
-def _flags(warnings: list[str]) -> str:
-    """Each warning starts with its topic and a colon."""
-    topics = dict.fromkeys(warning.partition(":")[0].lower() for warning in warnings)
-    return f"  ({', '.join(topics)})" if topics else ""
+def _flags(warnings: Iterable[Diagnostic]) -> str:
+    titles = dict.fromkeys(title(warning.code).lower() for warning in warnings)
+    return f"  ({', '.join(titles)})" if titles else ""
 
 
-def answer(data: Data, exact_pf: float | None = None) -> Rows:
-    pf, ci, count = data["pf"], data["ci"], len(data["warnings"])
+def answer(result: Result[Any], exact_pf: float | None = None) -> Rows:
+    pf, ci, count = result.pf, result.ci, len(result.warnings)
     odds = f"  (1 in {float(f'{1 / pf:.2g}'):,.0f})" if 1e-12 < pf < 0.1 else ""
     rows = [("Failure probability", f"{pf:.3e}{odds}")]
-    if ci:
-        rows.append((f"{100 * data['confidence']:g}% interval", _interval(*ci)))
+    if ci and result.confidence:
+        rows.append((f"{100 * result.confidence:g}% interval", _interval(*ci)))
         if exact_pf is not None:
             where = "inside" if ci[0] <= exact_pf <= ci[1] else "outside"
             rows.append(("Exact value", f"{exact_pf:.3e}  ({where} the interval)"))
     else:
         rows.append(("Interval", "none: this is an approximation whose error is unknown. Confirm it with importance."))
-    if data.get("pf_bounds"):
-        rows.append(("Invalid runs safe, failing", "{:.3e}, {:.3e}".format(*data["pf_bounds"])))
-    if data["beta"] is not None:
-        rows.append(("Reliability index", f"{data['beta']:.3f}"))
-        rows += [("Coefficient of variation", f"{data['cov']:.1%}")] if data["cov"] is not None else []
-    status = "converged" if data["converged"] else "NOT CONVERGED"
+    if result.pf_bounds:
+        rows.append(("Invalid runs safe, failing", "{:.3e}, {:.3e}".format(*result.pf_bounds)))
+    if math.isfinite(result.beta):
+        rows.append(("Reliability index", f"{result.beta:.3f}"))
+        if result.cov is not None and math.isfinite(result.cov):
+            rows.append(("Coefficient of variation", f"{result.cov:.1%}"))
+    status = "converged" if result.converged else "NOT CONVERGED"
     return [*rows, ("Status", status + (f", with {count} warning{'s' * (count > 1)}" if count else ""))]
 
 
@@ -53,100 +63,98 @@ def _ranked(shares: Mapping[str, float], values: Mapping[str, float] | None = No
     return ", ".join(listed) + ", ..." * (len(names) > _SHOWN)
 
 
-def further(data: Data) -> Rows:
-    """Each output, the exceedance curve, the design points and the like."""
-    details = data["details"]
-    rows = [
-        (
-            f"Output {j}",
-            f"{part['pf']:.3e}{'  ' + _interval(*part['ci']) if part['ci'] else ''}{_flags(part['warnings'])}",
-        )
-        for j, part in enumerate(data["outputs"])
-    ]
-    if curve := details.get("curve"):
-        points = zip(*(curve[key] for key in ("thresholds", "pf", "lower", "upper", "warnings")), strict=True)
-        rows += [(f"Pf {curve['side']} {t:g}", f"{pf:.3e}  {_interval(a, b)}{_flags(w)}") for t, pf, a, b, w in points]
-    if level := details.get("level"):
-        low, high = level["ci"]
-        text = f"{_number(level['threshold'], '.5g')}  {_interval(low, high, '.5g')}{_flags(level['warnings'])}"
-        rows.append((f"Level for Pf = {level['target_pf']:g}", text))
-    if "noisy_pf" in details:
-        rows.append(
-            ("With the noise left in", f"Pf = {details['noisy_pf']:.3e}; its deviation is {details['noise_std']:.3g}")
-        )
-    if len(details.get("importance", ())) > 1:
-        rows.append(("Inputs that drive failure", _ranked(details["importance"])))
-    if found := details.get("design_points"):
-        for k, point in enumerate(found[:_SHOWN], 1):
-            rows.append(
-                (f"Design point {k}", f"beta {point['beta']:.3f} at {_ranked(point['importance'], point['x'])}")
-            )
-        rows.append(
-            ("", "Percentages are importance factors." + f" {len(found) - _SHOWN} more points." * (len(found) > _SHOWN))
-        )
+def _from_emulator(details: EmulatorDetails) -> Rows:
+    rows = []
+    if curve := details.curve:
+        points = zip(curve.thresholds, curve.pf, curve.lower, curve.upper, curve.warnings, strict=True)
+        rows += [(f"Pf {curve.side} {t:g}", f"{pf:.3e}  {_interval(a, b)}{_flags(w)}") for t, pf, a, b, w in points]
+    if level := details.level:
+        text = f"{_number(level.threshold, '.5g')}  {_interval(*level.ci, '.5g')}{_flags(level.warnings)}"
+        rows.append((f"Level for Pf = {level.target_pf:g}", text))
+    if len(details.importance) > 1:
+        rows.append(("Inputs that drive failure", _ranked(details.importance)))
     return rows
 
 
-def _emulator(details: Data) -> Rows:
-    choices, calibration, evidence = dict(details["choices"]), details["calibration"], details["evidence"]
+def further(result: Result[Any]) -> Rows:
+    """Each output, the exceedance curve, the design points and the like."""
+    rows = [
+        (f"Output {j}", f"{part.pf:.3e}{'  ' + _interval(*part.ci) if part.ci else ''}{_flags(part.warnings)}")
+        for j, part in enumerate(result.outputs)
+    ]
+    match result.details:
+        case EmulatorDetails() as details:
+            rows += _from_emulator(details)
+        case DenoiseDetails(noisy_pf=pf, noise_std=deviation):
+            rows.append(("With the noise left in", f"Pf = {pf:.3e}; its deviation is {deviation:.3g}"))
+        case FormDetails(design_points=points) if points:
+            for k, point in enumerate(points[:_SHOWN], 1):
+                rows.append((f"Design point {k}", f"beta {point.beta:.3f} at {_ranked(point.importance, point.x)}"))
+            more = f" {len(points) - _SHOWN} more points." * (len(points) > _SHOWN)
+            rows.append(("", f"Percentages are importance factors.{more}"))
+    return rows
+
+
+def _emulator(details: EmulatorDetails) -> Rows:
+    choices, calibration, evidence = dict(details.choices), details.calibration, details.evidence
     changed = [f"{name} ({kind})" for name, kind in choices.pop("coordinates", {}).items() if kind != "physical"]
     ranking = [f"{entry['name']} ({entry['weight']:.0%})" for entry in choices.pop("ranking", ())]
     words = [
         f"{key.replace('_', ' ')} {f'{value:.3g}' if isinstance(value, float) else value}"
         for key, value in choices.items()
     ]
-    failed = f"{evidence['failed_runs']:,} failed (the emulator expects {evidence['expected_failed_runs']:,.1f})"
-    band = f"{calibration['coverage_90']:.1%} of runs in their 90% band"
-    tails = f"{calibration['below_1']:.1%} and {calibration['above_99']:.1%} in the two 1% tails"
+    failed = f"{evidence.failed_runs:,} failed (the emulator expects {evidence.expected_failed_runs:,.1f})"
+    band = f"{calibration.coverage_90:.1%} of runs in their 90% band"
+    tails = f"{calibration.below_1:.1%} and {calibration.above_99:.1%} in the two 1% tails"
     return [
-        ("Runs", f"{calibration['n']:,} fitted, of which {failed}"),
-        ("Emulator", details["emulator_name"] + (f": {', '.join(ranking + words)}" if ranking + words else "")),
+        ("Runs", f"{calibration.n:,} fitted, of which {failed}"),
+        ("Emulator", details.emulator_name + (f": {', '.join(ranking + words)}" if ranking + words else "")),
         *([("Input coordinates", ", ".join(changed))] if changed else []),
-        ("Held-out calibration", f"{'poor' if calibration['faults'] else 'no fault found'}: {band}, {tails}"),
+        ("Held-out calibration", f"{'poor' if calibration.faults else 'no fault found'}: {band}, {tails}"),
     ]
 
 
-def _described(data: Data) -> str:
-    d = data["details"]
-    match data["method"]:
-        case "mcs":
-            return f"Monte Carlo, {d['estimator'].replace('_', ' ')}; {d['n_failures']:,} failed"
-        case "sorm":
-            return f"SORM by Hohenbichler; Breitung gives {_number(d['pf_breitung'])} and FORM {d['pf_form']:.3e}"
-        case "form":
-            return f"FORM, {d['n_iterations']} iterations with {d['gradient']} gradients"
-        case "importance":
-            failed = f"{d['n_failures']:,} of {d['n_samples']:,} samples failed"
-            return f"Importance sampling, density: {d['density'].replace('_', ' ')}; {failed}"
-        case "subset":
-            return f"Subset simulation, {d['n_levels']} level{'s' * (d['n_levels'] > 1)}"
-        case "emulate":
-            return "An emulator of the response's law, integrated over the inputs"
-        case "active":
-            text = f"Active learning, {len(data['history']) - bool(stage := d['confirmation'])} fits"
+def _described(result: Result[Any]) -> str:
+    match d := result.details:
+        case MonteCarloDetails():
+            return f"Monte Carlo, {d.estimator.replace('_', ' ')}; {d.n_failures:,} failed"
+        case SormDetails():
+            return f"SORM by Hohenbichler; Breitung gives {_number(d.pf_breitung)} and FORM {d.pf_form:.3e}"
+        case FormDetails():
+            return f"FORM, {d.n_iterations} iterations with {d.gradient} gradients"
+        case ImportanceDetails():
+            failed = f"{d.n_failures:,} of {d.n_samples:,} samples failed"
+            return f"Importance sampling, density: {d.density.replace('_', ' ')}; {failed}"
+        case SubsetDetails():
+            return f"Subset simulation, {d.n_levels} level{'s' * (d.n_levels > 1)}"
+        case EmulatorDetails() if result.method == "emulate":
+            return "An emulator of the response's distribution, integrated over the inputs"
+        case EmulatorDetails(confirmation=stage):
+            text = f"Active learning, {len(result.history) - bool(stage)} fits"
             if stage:
-                text += f"; then importance sampling, where {stage['n_failures']:,} of {stage['n_samples']:,} runs "
-                text += f"failed. The emulator gave {stage['emulator_pf']:.3e} {_interval(*stage['emulator_ci'])}"
+                text += f"; then importance sampling, where {stage.n_failures:,} of {stage.n_samples:,} runs "
+                text += f"failed. The emulator gave {stage.emulator_pf:.3e} {_interval(*stage.emulator_ci)}"
             return text
-    name = {"akmcs": "AK-MCS", "sser": "SSER", "denoise": "Denoising"}[data["method"]]
-    bounds = _interval(d["pf_lower"], d["pf_upper"])
-    return f"{name}, with {d['n_initial']:,} runs in the first design; the surrogate bounds Pf by {bounds}"
+        case SurrogateDetails():
+            name, bounds = _SURROGATE_METHODS[result.method], _interval(d.pf_lower, d.pf_upper)
+            return f"{name}, with {d.n_initial:,} runs in the first design; the surrogate bounds Pf by {bounds}"
+    return result.method
 
 
-def method(data: Data, question: Question) -> Rows:
+def method(result: Result[Any], question: Question) -> Rows:
     failure = str(question.criteria[0])
-    if count := len(data["outputs"]):
+    if count := len(result.outputs):
         events = [str(event).replace("y", f"y{j}") for j, event in zip(range(count), cycle(question.criteria))]
         kind, word = ("series", " or ") if question.is_series else ("parallel", " and ")
         failure = f"{kind} system: {word.join(events)}"
-    runs = _emulator(data["details"]) if "calibration" in data["details"] else [("Runs", f"{data['n_evaluations']:,}")]
-    return [("Failure", failure), ("Method", _described(data)), *runs]
+    is_emulated = isinstance(result.details, EmulatorDetails)
+    runs = _emulator(result.details) if is_emulated else [("Runs", f"{result.n_evaluations:,}")]
+    return [("Failure", failure), ("Method", _described(result)), *runs]
 
 
-def summary(result: Result, question: Question, exact_pf: float | None, notes: Rows) -> str:
-    data = result.to_dict()
-    warnings = [("Warning", str(warning)) for warning in result.warnings]
-    blocks = [answer(data, exact_pf), warnings, further(data), method(data, question) + notes]
+def summary(result: Result[Any], question: Question, exact_pf: float | None, notes: Rows) -> str:
+    warnings: Rows = [("Warning", warning) for warning in result.warnings]
+    blocks = [answer(result, exact_pf), warnings, further(result), method(result, question) + notes]
     margin = 2 + max(len(label) for block in blocks for label, _ in block)
 
     def line(label: str, text: str) -> str:

@@ -4,7 +4,6 @@ import hashlib
 import math
 from collections.abc import Sequence
 from contextlib import ExitStack
-from itertools import cycle
 from typing import Any, Self
 
 import torch
@@ -132,7 +131,9 @@ class Runner(ExitStack):
         stored = self._draws.replayed(f"{what} after {self.count} runs{reading}", [part.tolist() for part in drawn])
         return tuple(part.new_tensor(values) for part, values in zip(drawn, stored, strict=True))
 
-    def __call__(self, x: Tensor, *, frozen: bool = False, may_fail: bool = False, choices: Sequence[Choice] = ()) -> Tensor:
+    def __call__(
+        self, x: Tensor, *, frozen: bool = False, may_fail: bool = False, choices: Sequence[Choice] = ()
+    ) -> Tensor:
         """The outputs (n, k). Unless errors stop the study, a run without a number gives a row of NaN.
 
         Args:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 from torchrel.goals.surrogate_goal import SurrogateEstimate
 from torchrel.goals.surrogate_result import beta_gap
@@ -12,7 +13,7 @@ EXPLORED = 3  # first designs' worth of runs, by which a study has explored for 
 
 
 @dataclass
-class TargetCov(StoppingRule[Estimate]):
+class TargetCov(StoppingRule[Any]):
     """The model's uncertainty about Pf, relative to Pf, is at most ``target``."""
 
     target: float

@@ -16,12 +16,15 @@ import yaml
 from torchrel._version import __version__
 from torchrel.errors import InputError, located
 from torchrel.files import exclusive, require_format, write_atomically
+from torchrel.goals.emulator_details import EmulatorDetails
+from torchrel.goals.surrogate_result import SurrogateDetails
 from torchrel.result import Result, Runs
 from torchrel.simulators.draws import DRAWS_FILE
 from torchrel.simulators.journal import Record, output_names, paid_runs, write_journal
 from torchrel.simulators.tasks import Outcome
 from torchrel.storage import identity
 from torchrel.storage.models import save
+from torchrel.storage.results import restored
 from torchrel.tables.writing import csv_text
 
 FORMAT = 1
@@ -130,16 +133,17 @@ class RunFolder:
         header = [number, *names, *output_names(names, count), seed, error]
         write_atomically(self.path / "runs.csv", csv_text(header, rows))
 
-    def result(self, config: dict[str, Any], digest: str | None) -> dict[str, Any] | None:
+    def result(self, config: dict[str, Any], digest: str | None) -> Result[Any] | None:
         """The result, if this very study has ended here and left its model."""
         if (stored := self.stored()) is None or not self._result.exists():
             return None
         self._require_same(stored, config, digest)
         try:
-            found = json.loads(self._result.read_bytes())
-        except ValueError:
+            found = restored(json.loads(self._result.read_bytes()))
+        except (ValueError, KeyError, TypeError, AttributeError):
             return None
-        lacks_model = "choices" in (found["details"] or {}) and not any(self.path.glob("model*.safetensors"))
+        is_fitted = isinstance(found.details, EmulatorDetails | SurrogateDetails)
+        lacks_model = is_fitted and not any(self.path.glob("model*.safetensors"))
         return found if identity.is_alike(stored, config) and not lacks_model else None
 
     def finish(self, result: Result, names: tuple[str, ...], runs: Runs | None) -> None:

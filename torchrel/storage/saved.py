@@ -16,6 +16,7 @@ from torchrel.problem import Question, criteria
 from torchrel.simulators.journal import read_journal
 from torchrel.storage import models
 from torchrel.storage.folder import FORMAT, RunFolder
+from torchrel.storage.results import restored
 
 
 class SavedRun:
@@ -31,11 +32,13 @@ class SavedRun:
             raise InputError(f"{path} holds no finished study; run one with --out {path}")
         with located(str(path / "result.json")):
             try:
-                self.config, self.result = config, json.loads((path / "result.json").read_bytes())
-                found = self.result["format"]
-            except (ValueError, KeyError, TypeError):
+                data = json.loads((path / "result.json").read_bytes())
+                require_format(data["format"], FORMAT)
+                self.config, self.result = config, restored(data)
+            except InputError:
+                raise
+            except (ValueError, KeyError, TypeError, AttributeError):
                 raise InputError("the file is damaged; run the study again, which reuses its runs") from None
-            require_format(found, FORMAT)
 
     @property
     def has_model(self) -> bool:
@@ -44,7 +47,7 @@ class SavedRun:
     def model(self, own: Any = None) -> Any:
         if not self.has_model:
             raise InputError(
-                f"method {self.result['method']!r} left no model to predict with; fit one, to a single output"
+                f"method {self.result.method!r} left no model to predict with; fit one, to a single output"
             )
         return models.load(self._model, own)
 
@@ -58,7 +61,7 @@ class SavedRun:
     def runs(self) -> tuple[Tensor, Tensor]:
         """Those in the journal, if there is one, with NaN for a run that gave no number."""
         records = read_journal(self._folder.journal)[1] if self._folder.journal.exists() else {}
-        kept = [records[run] for run in sorted(records)[: self.result["n_evaluations"]]]
-        blank = (math.nan,) * max(len(self.result["outputs"]), 1)
+        kept = [records[run] for run in sorted(records)[: self.result.n_evaluations]]
+        blank = (math.nan,) * max(len(self.result.outputs), 1)
         x, y = [record.x for record in kept], [blank if r.outcome.error else r.outcome.y for r in kept]
         return torch.tensor(x, dtype=torch.float64, device="cpu"), torch.tensor(y, dtype=torch.float64, device="cpu")

@@ -16,12 +16,12 @@ from torchrel.estimators.sorm import sorm
 from torchrel.estimators.subset import subset
 from torchrel.inputs.joint import Inputs
 from torchrel.inputs.marginal import Constant
+from torchrel.methods.akmcs import akmcs
+from torchrel.methods.sser import sser
 from torchrel.problem import Problem
 from torchrel.result import Result
 from torchrel.simulators.function import Simulator
 from torchrel.simulators.table import Table
-from torchrel.methods.akmcs import akmcs
-from torchrel.methods.sser import sser
 from torchrel.surrogates.kriging import Kriging, PCKriging
 from torchrel.uqlab.options import Options
 

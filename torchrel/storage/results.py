@@ -1,0 +1,56 @@
+"""A result from the plain values of ``result.json``, with typed details again, but without models or runs."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import fields, is_dataclass
+from types import UnionType
+from typing import Any, Union, get_args, get_origin, get_type_hints
+
+from torchrel.diagnostics import Diagnostic
+from torchrel.estimators.form import FormDetails
+from torchrel.estimators.importance import ImportanceDetails
+from torchrel.estimators.monte_carlo import MonteCarloDetails
+from torchrel.estimators.sorm import SormDetails
+from torchrel.estimators.subset import SubsetDetails
+from torchrel.goals.bootstrap_goal import SserDetails
+from torchrel.goals.denoised_goal import DenoiseDetails
+from torchrel.goals.emulator_details import EmulatorDetails
+from torchrel.goals.surrogate_result import SurrogateDetails
+from torchrel.result import Result
+
+DETAILS: dict[str, type] = {
+    "mcs": MonteCarloDetails,
+    "form": FormDetails,
+    "sorm": SormDetails,
+    "importance": ImportanceDetails,
+    "subset": SubsetDetails,
+    "emulate": EmulatorDetails,
+    "active": EmulatorDetails,
+    "akmcs": SurrogateDetails,
+    "sser": SserDetails,
+    "denoise": DenoiseDetails,
+}
+
+
+def _built(kind: Any, value: Any) -> Any:
+    """JSON's null stands for any number that is not finite, and comes back as NaN."""
+    origin, parts = get_origin(kind) or kind, get_args(kind)
+    if value is None:
+        return math.nan if kind is float else None
+    if origin in (Union, UnionType):
+        return _built(parts[0], value)
+    if origin is tuple:
+        return tuple(_built(parts[0], item) for item in value)
+    if origin in (dict, Mapping):
+        return {key: _built(parts[1], item) for key, item in value.items()}
+    if origin is Diagnostic:
+        return Diagnostic.restored(value)
+    if isinstance(origin, type) and is_dataclass(origin):
+        hints = get_type_hints(origin) | ({"details": DETAILS[value["method"]]} if origin is Result else {})
+        given = [item.name for item in fields(origin) if item.init]
+        return origin(**{name: _built(hints[name], value.get(name)) for name in given})
+    return value
+
+
+def restored(data: Mapping[str, Any]) -> Result[Any]:
+    return _built(Result, data)
