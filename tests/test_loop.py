@@ -90,9 +90,8 @@ def test_the_weights_of_the_runs_give_unbiased_means():
     assert runs.weight[-1].isnan()
     is_near = ((runs.x @ runs.x.new_tensor([0.6, 0.8]) - 2.3).abs() < 0.3).double()
     for batch in (0, 1):
-        terms = (runs.weight * is_near)[(runs.batch == batch) & ~runs.weight.isnan()]
-        assert terms.mean() == pytest.approx(tail(2) - tail(2.6), abs=4 * terms.std() / len(terms) ** 0.5)
-        assert terms.std() / len(terms) ** 0.5 < 0.15 * terms.mean()
+        terms = (runs.weight * is_near)[(runs.batch == batch) & ~runs.weight.isnan()].numpy()
+        assert abs(terms.mean() - (tail(2) - tail(2.6))) < 4 * stats.sem(terms) < 0.6 * terms.mean()
 
 
 def test_the_journal_keeps_each_runs_purpose_and_weight(tmp_path):
