@@ -1,4 +1,5 @@
 import sys
+import tempfile
 
 import pytest
 from toys import UNIT, is_gone, tensor
@@ -97,3 +98,18 @@ def test_a_config_finds_its_program_and_templates_beside_it(tmp_path):
     (tmp_path / "deck.txt").write_text("{a}\n")
     with pytest.raises(tr.InputError, match="templates have changed"):
         tr.run(tmp_path / "study.yaml", out=tmp_path / "out")
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="the program is sh")
+@pytest.mark.parametrize(
+    ("keep", "has_folder", "stay"), [(None, True, True), (None, False, False), (False, True, False)]
+)
+def test_which_folders_of_runs_stay(tmp_path, monkeypatch, keep, has_folder, stay):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    argv = ["sh", "-c", "echo said >&2; case $0 in 0.[5-9]*) exit 1;; esac; echo $0", "{x}"]
+    model = tr.Command(argv, UNIT, keep=keep, folder=tmp_path if has_folder else None, on_error="safe")
+    result = tr.mcs(tr.Problem(UNIT, model, above=2), n=8, seed=0)
+    assert 0 < result.n_invalid < 8
+    assert [path.read_text() for path in tmp_path.glob("run-*/stderr.txt")] == ["said\n"] * (
+        8 if stay else result.n_invalid
+    )

@@ -78,3 +78,15 @@ def test_retries_keep_the_seed_and_so_the_result():
     tries.clear()
     with pytest.raises(tr.SimulatorError, match="no licence free"):
         study(flaky, 1)
+
+
+@pytest.mark.parametrize(
+    ("method", "options", "message"),
+    [
+        (tr.subset, {}, "one reading of invalid runs"),
+        (tr.emulate, {"n": 50, "thresholds": [1]}, "cannot count invalid"),
+    ],
+)
+def test_what_cannot_count_invalid_runs_says_so(method, options, message):
+    with pytest.raises(tr.InputError, match=message):
+        method(problem("bounds"), **options)

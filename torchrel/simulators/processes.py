@@ -49,6 +49,19 @@ def _tell_guard() -> None:
         _guards[-1].stdin.write(b" ".join(b"-%d" % process.pid for process in list(_running)) + b"\n")
 
 
+def _forget_parents_children() -> None:
+    """A forked process that kept the guard's input open would keep the guard waiting."""
+    for guard in _guards:
+        atexit.unregister(guard.communicate)
+        assert guard.stdin is not None
+        guard.stdin.close()
+    _running.clear()
+
+
+if sys.platform != "win32":
+    os.register_at_fork(after_in_child=_forget_parents_children)
+
+
 @contextmanager
 def guarded(process: Process, owner: str) -> Iterator[None]:
     """See to it that a process, which leads a group of its own, ends when the block or this process does."""
