@@ -258,3 +258,26 @@ def test_notes_and_declared_codes_reach_the_result_and_predict_takes_any_points(
     said = CliRunner().invoke(app, ["predict", out, str(tmp_path / "points.csv"), "missing=0.5"])
     assert "line 22" in said.output
     assert said.exit_code
+
+
+def test_suggest_and_a_first_design_say_what_was_left_out(tmp_path):
+    x = np.linspace(0.013, 0.987, 12)
+    design = pd.DataFrame({"run": range(12), "x": x, "y": x**2})
+    sheets = {
+        "a": design[["run", "x"]],
+        "b": [*rows_of(design[["run", "y"]]), ["Mean", 0.3]],
+        "old": design[["run", "y"]],
+    }
+    (tmp_path / "runs.xlsx").write_bytes(workbook(**sheets))
+    (tmp_path / "study.yaml").write_text(
+        "{seed: 0, inputs: {x: {dist: uniform, lower: 0, upper: 1}}, failure: {above: 0.81}}"
+    )
+    study, table = str(tmp_path / "study.yaml"), str(tmp_path / "runs.xlsx")
+    for command, key, more in [
+        ("suggest", "model", ["method.emulator=glam"]),
+        ("run", "method.design", ["model.formula=x**2", "method.name=akmcs", "method.budget=15"]),
+    ]:
+        said = CliRunner().invoke(
+            app, [command, study, *more, f"{key}.table={table}", f"{key}.output=y", f"{key}.sheet=[a, b]"]
+        )
+        assert "Summary rows: left out" in said.output

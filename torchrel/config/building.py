@@ -194,4 +194,8 @@ def design_from(spec: Mapping[str, Any], inputs: Inputs) -> Table:
     ]
     if skipped := next(filter(None, (table.skipped for table in tables)), None):
         raise InputError(f"a first design cannot skip rows; repair or remove {skipped[0]}")
-    return Table(tables[0].x, list(zip(*(table.y for table in tables), strict=True)))
+    if len({len(table.y) for table in tables}) > 1:
+        raise InputError("the outputs disagree on which rows are runs; remove the summary and repeated rows")
+    design = Table(tables[0].x, list(zip(*(table.y for table in tables), strict=True)))
+    design.notes = tuple(dict.fromkeys(note for table in tables for note in table.notes))
+    return design

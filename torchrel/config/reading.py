@@ -89,7 +89,7 @@ def layer_from(overrides: Sequence[str]) -> dict[str, Any]:
                 and text != "null"
                 and text[:1] not in "'\""
             )
-            verbatim = verbatim and not (last == "formula" and text.startswith("["))
+            verbatim = verbatim and not (last in ("formula", "sheet") and text.startswith("["))
             node[last] = text if verbatim else yaml_text.parse_value(last, text)
     return _folded(layer)
 

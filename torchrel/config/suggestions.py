@@ -61,8 +61,9 @@ def suggest(source: Path | None, overrides: Sequence[str], n: int | None) -> tup
     if not isinstance(config.get("model"), dict) or "table" not in config["model"]:
         raise InputError("suggest reads the runs so far from a table; set model.table and model.output")
     study = Study.of(config, home, None, may_be_empty=True)
-    loop, table, remarks = _loop(study), study.problem.model, []
+    loop, table = _loop(study), study.problem.model
     assert isinstance(table, Table)
+    remarks = [f"Warning: {note}" for note in table.notes]
     if len(table.y):
         _tell(loop, table, study.config["method"]["name"] == "akmcs")
     if skipped := table.skipped:

@@ -9,7 +9,7 @@ from torchrel.acquisition.registry import FOR_SURROGATES, Score, acquisition_fro
 from torchrel.acquisition.safeguards import Restrained
 from torchrel.arguments import Count, Device, Natural, Positive, Probability, checked
 from torchrel.errors import InputError
-from torchrel.goals.invalid import result_with_invalid
+from torchrel.goals.invalid import result_with_invalid, with_skipped
 from torchrel.goals.surrogate_goal import SurrogatePf
 from torchrel.goals.surrogate_result import SurrogateDetails
 from torchrel.goals.survey import Candidates
@@ -116,10 +116,11 @@ def akmcs(
     """
     surrogate = placed(surrogate or Kriging(problem.inputs), problem.inputs, device)
     runs, generator = ExperimentalDesign(problem.question, surrogate.device), streams.generator(seed, surrogate.device)
-    if isinstance(design, Table):
+    table = design if isinstance(design, Table) else None
+    if table:
         if n:
             raise InputError("a table is a whole first design; leave out n")
-        runs.add_table(design)
+        runs.add_table(table)
         n, design = max(len(runs), surrogate._fewest), "lhs"
     options: dict[str, Any] = {
         "batch_size": batch_size,
@@ -147,4 +148,5 @@ def akmcs(
         for loop in reversed(loops):  # the system gets the budget first
             loop.run(source)
         results = [result_with_invalid(loop, source.runner, generator) for loop in loops]
-    return answering(problem.question, [replace(part, runs=None) for part in results], runs.as_runs())
+    result = answering(problem.question, [replace(part, runs=None) for part in results], runs.as_runs())
+    return with_skipped(result, table) if table else result

@@ -12,7 +12,7 @@ from torchrel.arguments import checked
 from torchrel.errors import InputError, located, unknown
 from torchrel.inputs.joint import Inputs
 from torchrel.inputs.marginal import Constant
-from torchrel.simulators.journal import output_names, read_journal
+from torchrel.simulators.journal import output_names, paid_runs
 from torchrel.tables.cells import Cells
 from torchrel.tables.header import Wanted
 from torchrel.tables.numbers import Decimal
@@ -90,8 +90,7 @@ def _from_folder(folder: Path, wanted: Wanted, options: Options) -> Columns:
         raise InputError(
             f"{folder} has no journal.jsonl; name a table's file, or the folder of a study that kept its runs"
         )
-    names, records, _ = read_journal(folder / "journal.jsonl")
-    runs = [records[run] for run in sorted(records)]
+    names, runs = paid_runs(folder / "journal.jsonl")
     good = [run for run in runs if run.outcome.error is None]
     count = max((len(run.outcome.y) for run in good or runs), default=1) or 1
     rows = np.full((len(runs), len(names) + count), np.nan)

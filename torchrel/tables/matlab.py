@@ -1,11 +1,11 @@
 """The arrays of a MATLAB file up to version 7. Those of version 7.3 are HDF5 files."""
 
 import io
-import warnings
 from typing import Any
 
 import numpy as np
 
+from torchrel.state import ignoring_warnings
 from torchrel.tables.arrays import Arrays, flattened
 
 OBJECTS = (
@@ -38,7 +38,7 @@ def arrays(data: bytes) -> tuple[Arrays, bool]:
     """The arrays, and whether the file also has objects that cannot be read."""
     from scipy.io import loadmat
 
-    with warnings.catch_warnings(action="ignore"):  # about those objects
+    with ignoring_warnings():  # about those objects
         variables = loadmat(io.BytesIO(data), simplify_cells=True)
     has_objects = "__function_workspace__" in variables
     variables.pop("None", None)  # what scipy calls an object

@@ -2,7 +2,6 @@
 
 import io
 import re
-import warnings
 import zipfile
 from collections.abc import Sequence
 from functools import cached_property
@@ -13,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 
 from torchrel.errors import InputError, located, unknown
+from torchrel.state import ignoring_warnings
 from torchrel.tables import body
 from torchrel.tables.cells import UNSAVED, Cells
 from torchrel.tables.grid import Grid, Head
@@ -129,7 +129,7 @@ def _joined(book: _Book, heads: dict[str, Rows], wanted: Wanted, may_skip: bool)
 
 def cells(data: bytes, wanted: Wanted, sheets: Sequence[str], header: Sequence[str] | None, may_skip: bool) -> Cells:
     """The columns are looked for in the ``sheets``, or in all if none is given."""
-    with warnings.catch_warnings(action="ignore"):  # about styles and extensions, which do not matter here
+    with ignoring_warnings():  # about styles and extensions, which do not matter here
         book = _Book(data)
         for title in sheets:
             if title not in book.pages:
