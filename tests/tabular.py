@@ -21,8 +21,8 @@ RUNS = runs()
 NUMBERED = RUNS.rename_axis("run").reset_index()
 
 
-def text(frame=RUNS, **how):
-    return frame.to_csv(**{"index": False, "lineterminator": "\n"} | how)
+def text(scaling=RUNS, **how):
+    return scaling.to_csv(**{"index": False, "lineterminator": "\n"} | how)
 
 
 def written(write):
@@ -30,8 +30,8 @@ def written(write):
     return file.getvalue()
 
 
-def rows_of(frame):
-    return [list(frame), *frame.astype(object).to_numpy().tolist()]
+def rows_of(scaling):
+    return [list(scaling), *scaling.astype(object).to_numpy().tolist()]
 
 
 def workbook(merged=(), **sheets):

@@ -12,7 +12,7 @@ import torchrel as tr
 from torchrel.distributions.adapted import Adapted
 from torchrel.distributions.latent_chaos import LatentChaos
 from torchrel.distributions.response import Response
-from torchrel.distributions.warp import Warp
+from torchrel.distributions.transform import ResponseTransform
 from torchrel.emulators.polynomial.lambda_family import LambdaFamily
 from torchrel.emulators.polynomial.latent_family import LatentFamily
 
@@ -72,8 +72,10 @@ LAWS = [
     tr.GeneralizedLambda(1.0, 2.0, 0.4, -0.1),
     LatentChaos(tensor([1, 0.8, 0.3, 0.1]), tensor(0.2), "normal"),
     LatentChaos(tensor([1, 0.8, 0, -0.3]), tensor(0.1), "uniform"),
-    Response(LatentChaos(tensor([0, 0.8, 0.1]), tensor(0.3), "normal"), Warp(tensor([5, 2, 0.3, 0, 0.01, 0, 1]))),
-    Response(tr.GeneralizedLambda(0.0, 2.0, 0.2, 0.1), Warp(tensor([5, 2, -0.3, 0.5, 0.1, 0.1, 2]))),
+    Response(
+        LatentChaos(tensor([0, 0.8, 0.1]), tensor(0.3), "normal"), ResponseTransform(tensor([5, 2, 0.3, 0, 0.01, 0, 1]))
+    ),
+    Response(tr.GeneralizedLambda(0.0, 2.0, 0.2, 0.1), ResponseTransform(tensor([5, 2, -0.3, 0.5, 0.1, 0.1, 2]))),
 ]
 
 
@@ -162,11 +164,15 @@ def test_guarded_lambda_derivatives_equal_finite_differences(rows, least):
 def test_warps_standardise_invert_and_know_their_slope(bend, power, exponent):
     unit = 10.0**exponent
     runs = unit * torch.linspace(1, 3, 50, dtype=torch.float64)
-    warp = Warp.fitted(runs, tensor(bend), tensor(power))
-    assert (float(warp(runs).mean()), float(warp(runs).std())) == pytest.approx((0, 1), abs=1e-9)
+    response_transform = ResponseTransform.fitted(runs, tensor(bend), tensor(power))
+    assert (float(response_transform(runs).mean()), float(response_transform(runs).std())) == pytest.approx(
+        (0, 1), abs=1e-9
+    )
     y = (unit * torch.linspace(-20, 20, 81, dtype=torch.float64)).requires_grad_()  # far beyond the pole
-    torch.testing.assert_close(warp.inverse(warp(y)) / unit, y / unit)
-    torch.testing.assert_close(torch.autograd.grad(warp(y).sum(), y)[0].log(), warp.log_slope(y))
+    torch.testing.assert_close(response_transform.inverse(response_transform(y)) / unit, y / unit)
+    torch.testing.assert_close(
+        torch.autograd.grad(response_transform(y).sum(), y)[0].log(), response_transform.log_slope(y)
+    )
 
 
 def test_torch_laws_get_accurate_tails_and_quantiles():

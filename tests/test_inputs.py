@@ -73,5 +73,5 @@ def test_empirical_inputs_are_drawn_by_whole_rows(joint, pairs):
 
 
 def test_data_frames_are_read_by_name():
-    frame = pd.DataFrame({"b": [1.0], "other": ["text"], "a": [3.0], "k": [2]})
-    assert tr.Inputs(MARGINALS).columns(frame).tolist() == [[3, 2, 1]]
+    scaling = pd.DataFrame({"b": [1.0], "other": ["text"], "a": [3.0], "k": [2]})
+    assert tr.Inputs(MARGINALS).columns(scaling).tolist() == [[3, 2, 1]]

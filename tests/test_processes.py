@@ -46,7 +46,7 @@ def composite():
 
 def standardised(kriging):
     """The runs as the process saw them, and a copy of its GPyTorch model that holds them."""
-    rows = Rows(kriging.frame(kriging.x), kriging._standardised(kriging.y), torch.ones_like(kriging.y))
+    rows = Rows(kriging.data_scaling(kriging.x), kriging._standardised(kriging.y), torch.ones_like(kriging.y))
     model = copy.deepcopy(kriging.process.model)
     model.set_train_data(rows.z, rows.y, strict=False)
     return rows, model
@@ -61,7 +61,7 @@ def gpytorchs_objective(model, rows):
 def test_predictor_and_likelihood_agree_with_gpytorchs_own(kernel):
     kriging = tr.Kriging(AB, trend="simple", kernel=kernel, noise=True, starts=1).fit(X, noisy(X))
     rows, model = standardised(kriging)
-    theirs, (mean, variance) = model.eval()(kriging.frame(NEW)), kriging._moments(NEW)
+    theirs, (mean, variance) = model.eval()(kriging.data_scaling(NEW)), kriging._moments(NEW)
     assert torch.allclose(mean, theirs.mean, atol=1e-6)
     assert torch.allclose(variance, theirs.variance, atol=1e-6)
     assert torch.allclose(kriging._covariance(NEW), theirs.covariance_matrix, atol=1e-6)
@@ -71,11 +71,11 @@ def test_predictor_and_likelihood_agree_with_gpytorchs_own(kernel):
 def test_a_trend_is_gpytorchs_linear_kernel_with_a_vague_prior():
     kriging = tr.Kriging(AB, trend="linear", noise=True).fit(X, noisy(X))
     _, model = standardised(kriging)
-    assert torch.allclose(model.eval()(kriging.frame(NEW)).mean, kriging._mean(NEW), atol=1e-7)
+    assert torch.allclose(model.eval()(kriging.data_scaling(NEW)).mean, kriging._mean(NEW), atol=1e-7)
     vague = K.ScaleKernel(K.PolynomialKernel(power=1)).double()
     vague.outputscale = 1e6
     model.covar_module, model.mean_module = model.covar_module + vague, gpytorch.means.ZeroMean()
-    theirs = model.train().eval()(kriging.frame(NEW))
+    theirs = model.train().eval()(kriging.data_scaling(NEW))
     assert torch.allclose(kriging._covariance(NEW), theirs.covariance_matrix, atol=1e-6)
 
 
@@ -86,7 +86,7 @@ def test_the_sparse_model_is_gpytorchs_inducing_point_model():
     model.covar_module = K.InducingPointKernel(model.covar_module, inducing, model.likelihood)
     assert ours == pytest.approx(gpytorchs_objective(model, rows), abs=1e-4)
     with gpytorch.settings.sgpr_diagonal_correction(False):
-        assert torch.allclose(model.eval()(kriging.frame(NEW)).mean, kriging._mean(NEW), atol=1e-6)
+        assert torch.allclose(model.eval()(kriging.data_scaling(NEW)).mean, kriging._mean(NEW), atol=1e-6)
 
 
 def test_merged_replications_have_the_likelihood_of_all_runs():

@@ -37,7 +37,7 @@ def test_every_kind_of_input_and_the_rivals_survive(kind, tmp_path):
     emulator = kind(inputs).fit(x, x.sum(1) + torch.randn(200, generator=torch.Generator().manual_seed(0)))
     tr.save(emulator, tmp_path / "model")
     loaded = tr.load(tmp_path / "model")
-    assert len(loaded.rivals) == len(emulator.rivals) > 0
+    assert len(loaded.alternatives) == len(emulator.alternatives) > 0
     assert torch.equal(loaded.inputs.sample(200, seed=0), x)
     assert torch.equal(loaded.draw(20, seed=0)(x).mean, emulator.draw(20, seed=0)(x).mean)
     refitted = kind(inputs).fit(x[:50], x[:50, 0] + x[50:100, 0])

@@ -6,7 +6,7 @@ from typing import Any, Literal
 from torch import Tensor
 
 from torchrel.arguments import Probability, Real, checked
-from torchrel.distributions.law import Law
+from torchrel.distributions.scalar import ScalarDistribution
 from torchrel.errors import InputError
 from torchrel.inputs.joint import Inputs
 from torchrel.simulators.function import Simulator
@@ -45,7 +45,7 @@ class Failure:
     def occurs(self, y: Tensor) -> Tensor:
         return y <= self.threshold if self.side == "below" else y >= self.threshold
 
-    def probability(self, law: Law, level: Any) -> Tensor:
+    def probability(self, law: ScalarDistribution, level: Any) -> Tensor:
         """The tail of ``law`` beyond ``level`` on the failing side."""
         return law.cdf(level) if self.side == "below" else law.sf(level)
 

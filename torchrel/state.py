@@ -4,7 +4,7 @@ import threading
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -57,9 +57,18 @@ class Resizable(nn.Module):
     """A module whose tensors take their shapes from the data, and so from a loaded state as well."""
 
     _data_shaped: tuple[str, ...] = ()
+    _former_names: ClassVar[dict[str, str]] = {}  # of its parts in the states of earlier releases, and their new ones
 
-    def _load_from_state_dict(self, state_dict: Mapping[str, Any], prefix: str, *args: Any) -> None:
+    def _before_loading(self, state_dict: Mapping[str, Any], prefix: str) -> None:
+        """Make room for a state."""
         for name in self._data_shaped:
             if prefix + name in state_dict:
                 getattr(self, name).data = getattr(self, name).new_empty(state_dict[prefix + name].shape)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        for key in [key for key in state_dict if key.startswith(prefix)]:
+            name, dot, rest = key.removeprefix(prefix).partition(".")
+            if name in self._former_names:
+                state_dict[prefix + self._former_names[name] + dot + rest] = state_dict.pop(key)
+        self._before_loading(state_dict, prefix)
         super()._load_from_state_dict(state_dict, prefix, *args)

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.distributions import Distribution, MixtureSameFamily, Normal, StudentT, TransformedDistribution
 
 from torchrel import gaussian
-from torchrel.distributions.law import Law
+from torchrel.distributions.scalar import ScalarDistribution
 from torchrel.errors import InputError
 
 
@@ -66,8 +66,8 @@ def _any_tail(law: Distribution, value: Tensor, sign: int) -> Tensor:
     return below if sign > 0 else 1 - below
 
 
-class Adapted(Law):
-    """Any scalar torch distribution as a :class:`Law`."""
+class Adapted(ScalarDistribution):
+    """Any scalar torch distribution as a :class:`ScalarDistribution`."""
 
     def __init__(self, law: Distribution, device: torch.device) -> None:
         self.law = law

@@ -13,7 +13,7 @@ from torch.distributions import constraints
 from torch.nn.functional import logsigmoid
 
 from torchrel.arguments import as_tensor
-from torchrel.distributions.law import Law, solve
+from torchrel.distributions.scalar import ScalarDistribution, solve
 from torchrel.errors import InputError
 
 _REACH = 700.0  # the logit of the least probability that float64 holds
@@ -68,7 +68,7 @@ def log_density(t: Tensor, a: Tensor, b: Tensor) -> Tensor:
     return -torch.logaddexp((a - 1) * logsigmoid(t), (b - 1) * logsigmoid(-t))
 
 
-class GeneralizedLambda(Law):
+class GeneralizedLambda(ScalarDistribution):
     """The law with quantile function Q(u) = λ1 + ((u^λ3 - 1)/λ3 - ((1 - u)^λ4 - 1)/λ4) / λ2.
 
     A positive ``lambda3`` bounds it below and a positive ``lambda4`` above. Both at zero give the

@@ -18,7 +18,7 @@ from torch import Tensor
 
 from torchrel import chunks, gaussian
 from torchrel.chaos.polynomials import univariate
-from torchrel.distributions.law import Law
+from torchrel.distributions.scalar import ScalarDistribution
 
 Latent = Literal["normal", "uniform"]
 _CELLS = 2**16  # rows x nodes at a time on the CPU, to stay in cache
@@ -119,7 +119,7 @@ def by_rule(
     return values if order is None else torch.empty_like(values).index_copy(0, order, values)
 
 
-class LatentChaos(Law):
+class LatentChaos(ScalarDistribution):
     """The law of Σ_k c_k H_k(Z) + σε, with Z latent, H_k orthonormal for it, and ε standard normal.
 
     Args:

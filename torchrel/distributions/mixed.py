@@ -5,13 +5,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchrel.distributions.law import Law
+from torchrel.distributions.scalar import ScalarDistribution
 
 
-class Mixed(Law):
+class Mixed(ScalarDistribution):
     """The mixture, with these weights, over the first axis of laws of batch shape (k, n)."""
 
-    def __init__(self, parts: Law, weights: Tensor) -> None:
+    def __init__(self, parts: ScalarDistribution, weights: Tensor) -> None:
         self.parts, self.weights = parts, weights
         super().__init__(parts.batch_shape[1:], parts.device)
 

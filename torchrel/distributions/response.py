@@ -9,39 +9,44 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchrel.distributions.adapted import Adapted
-from torchrel.distributions.law import Law
-from torchrel.distributions.warp import Warp
+from torchrel.distributions.scalar import ScalarDistribution
+from torchrel.distributions.transform import ResponseTransform
 
 
-class Response(Law):
+class Response(ScalarDistribution):
     """The law of y, given the law of ``warp(y)``."""
 
-    def __init__(self, law: Distribution, warp: Warp) -> None:
-        device = warp.values.device
-        self.law, self.warp = law if isinstance(law, Law) else Adapted(law, device), warp
+    def __init__(self, law: Distribution, response_transform: ResponseTransform) -> None:
+        device = response_transform.values.device
+        self.law, self.response_transform = (
+            law if isinstance(law, ScalarDistribution) else Adapted(law, device),
+            response_transform,
+        )
         super().__init__(law.batch_shape, device)
 
     def log_prob(self, value: Any) -> Tensor:
         y = self._tensor(value)
-        return self.law.log_prob(self.warp(y)) + self.warp.log_slope(y)
+        return self.law.log_prob(self.response_transform(y)) + self.response_transform.log_slope(y)
 
     def _tail(self, value: Any, sign: int) -> Tensor:
-        return self.law._tail(self.warp(self._tensor(value)), sign)
+        return self.law._tail(self.response_transform(self._tensor(value)), sign)
 
     def icdf(self, value: Any) -> Tensor:
-        return self.warp.inverse(self.law.icdf(value))
+        return self.response_transform.inverse(self.law.icdf(value))
 
     @torch.no_grad()
     def sample(self, sample_shape: Any = (), generator: torch.Generator | None = None) -> Tensor:
-        return self.warp.inverse(self.law.sample(sample_shape, generator))
+        return self.response_transform.inverse(self.law.sample(sample_shape, generator))
 
     @cached_property
     def _moments(self) -> tuple[Tensor, Tensor]:
-        if self.warp.is_affine:
-            return self.warp.inverse(self.law.mean), self.law.variance * (self.warp.values[[1, 6]].prod()) ** 2
+        if self.response_transform.is_affine:
+            return self.response_transform.inverse(self.law.mean), self.law.variance * (
+                self.response_transform.values[[1, 6]].prod()
+            ) ** 2
         origin, first, second = self.icdf(0.5).detach(), self._tensor(0.0), self._tensor(0.0)
         for value, weight in self.law.rule():
-            gap = self.warp.inverse(value) - origin
+            gap = self.response_transform.inverse(value) - origin
             first, second = first + weight * gap, second + weight * gap * gap
         return origin + first, second - first * first
 
@@ -54,14 +59,14 @@ class Response(Law):
         return self._moments[1]
 
 
-class Stacked(Law):
+class Stacked(ScalarDistribution):
     """Laws at the same m points, each of batch shape (m,) or (k, m), joined into one batch (n, m)."""
 
-    def __init__(self, laws: Sequence[Law]) -> None:
+    def __init__(self, laws: Sequence[ScalarDistribution]) -> None:
         self.laws, self.sizes = laws, [law.batch_shape[:-1].numel() for law in laws]
         super().__init__(torch.Size((sum(self.sizes), laws[0].batch_shape[-1])), laws[0].device)
 
-    def _each(self, value: Any, function: Callable[[Law, Tensor], Tensor]) -> Tensor:
+    def _each(self, value: Any, function: Callable[[ScalarDistribution, Tensor], Tensor]) -> Tensor:
         value = torch.atleast_2d(self._tensor(value))
         parts = [value] * len(self.laws) if value.shape[-2] == 1 else value.split(self.sizes, -2)
         return torch.cat([function(law, part) for law, part in zip(self.laws, parts, strict=True)], -2)

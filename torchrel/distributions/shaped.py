@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from torchrel import gaussian
-from torchrel.distributions.law import Law
+from torchrel.distributions.scalar import ScalarDistribution
 
 _BOUND = 4.0  # of the spline, beyond which it is straight
 
 
-class Shaped(Law):
+class Shaped(ScalarDistribution):
     """``shape`` (..., size) may have fewer leading axes than ``location``, and broadcasts against it."""
 
     def __init__(self, location: Tensor, log_scale: Tensor, shape: Tensor) -> None:

@@ -10,9 +10,9 @@ from torch import Tensor, nn
 
 from torchrel import chunks, gaussian, progress, streams
 from torchrel.arguments import checked
-from torchrel.distributions.law import Law
 from torchrel.distributions.mixed import Mixed
 from torchrel.distributions.response import Stacked
+from torchrel.distributions.scalar import ScalarDistribution
 from torchrel.emulators import runs
 from torchrel.emulators.base import Emulator, Learn, Models, shared
 from torchrel.emulators.calibration import bounded
@@ -91,7 +91,7 @@ class Auto(Emulator):
         pairs = zip(self.members.values(), self._ranking[:, 1].tolist(), strict=True)
         return sorted((pair for pair in pairs if pair[1]), key=lambda pair: -pair[1])
 
-    def forward(self, x: Any) -> Law:
+    def forward(self, x: Any) -> ScalarDistribution:
         self._require_fitted()
         members, weights = zip(*self._mixed(), strict=True)
         laws = [member(x) for member in members]
@@ -141,7 +141,7 @@ class Auto(Emulator):
         self._held_out = torch.stack([mixed, (densities + weights.log()[:, None]).logsumexp(0)])
         best = self._mixed()[0][0]
         self.x, self.y, self._step, self._converged = best.x, best.y, best._step, best._converged
-        self.frame = best.frame.clone()
+        self.data_scaling = best.scaling.clone()
 
     def _draft(self) -> Emulator:
         return SPCE(self.inputs).to(self.device)._draft()

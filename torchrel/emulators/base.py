@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Callable, Iterable
 from itertools import accumulate, pairwise
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -13,23 +13,23 @@ from torch.distributions import Distribution
 from torchrel import chunks, gaussian, progress, streams
 from torchrel.arguments import Count, Natural, Real, checked
 from torchrel.distributions.flows import as_scalar
-from torchrel.distributions.law import Law
 from torchrel.distributions.response import Response, Stacked
-from torchrel.distributions.warp import Warp
+from torchrel.distributions.scalar import ScalarDistribution
+from torchrel.distributions.transform import ResponseTransform
 from torchrel.emulators import runs
 from torchrel.emulators.calibration import Calibration
-from torchrel.emulators.frame import Frame
+from torchrel.emulators.scaling import Scaling
 from torchrel.errors import InputError
 from torchrel.inputs.joint import Inputs
 from torchrel.problem import Failure
 from torchrel.state import Resizable, blank
 from torchrel.training.trainer import Trainer
 
-Models = Callable[[Any], Law]
+Models = Callable[[Any], ScalarDistribution]
 Learn = Callable[[Tensor, Tensor, runs.Span, torch.Generator], tuple[Tensor, bool]]
 
 
-def judged(law: Law, y: Tensor) -> Tensor:
+def judged(law: ScalarDistribution, y: Tensor) -> Tensor:
     """The normal score and the log density of each run in its law, shape (2, n)."""
     return torch.stack([gaussian.score(law.cdf(y), law.sf(y)).clamp(-38, 38), law.log_prob(y)])
 
@@ -57,12 +57,13 @@ class Emulator(Resizable):
     _converged: Tensor
     _refits: Tensor
     _data_shaped: tuple[str, ...] = ("x", "y", "_held_out", "_refits")
+    _former_names: ClassVar[dict[str, str]] = {"frame": "data_scaling"}
 
     @checked
     def __init__(self, inputs: Inputs, *, trainer: Trainer | None = None) -> None:
         super().__init__()
         self.inputs, self.trainer = inputs, trainer
-        self.frame = Frame(inputs)
+        self.data_scaling = Scaling(inputs)
         for name in self._data_shaped:
             self.register_buffer(name, blank(0))
         self.register_buffer("_step", blank())
@@ -76,20 +77,25 @@ class Emulator(Resizable):
         raise InputError(f"{type(self).__name__} must define conditional(self, z), which returns a distribution")
 
     @property
+    def frame(self) -> Scaling:
+        """The former name of ``data_scaling``."""
+        return self.data_scaling
+
+    @property
     def device(self) -> torch.device:
         return self._step.device
 
-    def forward(self, x: Any) -> Law:
+    def forward(self, x: Any) -> ScalarDistribution:
         """The law of the response at points (n, d), or at one point (d,)."""
-        if not self.frame.is_set:
+        if not self.data_scaling.is_set:
             raise InputError(f"this {type(self).__name__} has seen no runs; call fit(x, y) first")
-        return self._response(self.frame(self._points(x)))
+        return self._response(self.data_scaling(self._points(x)))
 
     def _response(self, z: Tensor) -> Response:
         law = as_scalar(self.conditional(z))
         if not isinstance(law, Distribution) or (law.batch_shape, law.event_shape) != (z.shape[:-1], ()):
             raise InputError(f"conditional must return a scalar distribution of batch shape ({len(z)},), got {law}")
-        return Response(law, self.frame.warp)
+        return Response(law, self.data_scaling.response_transform)
 
     def _points(self, x: Any) -> Tensor:
         points = self.inputs.columns(x, self.device)
@@ -103,7 +109,7 @@ class Emulator(Resizable):
         On an emulator that has seen no runs, the first call also fixes the scaling.
         """
         x, y = runs.paired(self.inputs, x, y, self.device)
-        if not self.frame.is_set:
+        if not self.data_scaling.is_set:
             runs.require_learnable(self.inputs, x, y)
             self._prepare(x.detach(), y.detach())
         return -self._log_likelihood(x, y).mean()
@@ -113,7 +119,7 @@ class Emulator(Resizable):
 
     def _prepare(self, x: Tensor, y: Tensor) -> None:
         self.double()
-        self.frame = Frame.fitted(self.inputs, x, Warp.fitted(y))
+        self.data_scaling = Scaling.fitted(self.inputs, x, ResponseTransform.fitted(y))
 
     @checked
     def fit(self, x: Any, y: Any, *, possible: Real | None = None, seed: Natural | torch.Generator | None = 0) -> Self:
@@ -167,7 +173,7 @@ class Emulator(Resizable):
     def _train_once(self, trainer: Trainer, x: Tensor, y: Tensor, generator: torch.Generator) -> bool:
         """By mini-batches, with a tenth of the runs held out to stop it."""
         counts = (streams.permutation(len(y), generator) % 10 > 0).double()[None]
-        z, t = self.frame(x), self.frame.warp(y)
+        z, t = self.data_scaling(x), self.data_scaling.response_transform(y)
         return trainer._train(self, self._losses, z, t, counts, streams.spawn(generator)).converged
 
     def _learn_by_batches(
@@ -177,7 +183,7 @@ class Emulator(Resizable):
 
         Estimates from halves scatter about that from all the runs as far as that one does about the truth.
         """
-        start, z, t, refits = self._twin(), self.frame(x), self.frame.warp(y), []
+        start, z, t, refits = self._twin(), self.data_scaling(x), self.data_scaling.response_transform(y), []
         converged, held_out = self._train_once(trainer, x, y, generator), y.new_empty(2, len(y))
         for k in range(4):
             half = streams.permutation(len(y), generator) % 2
@@ -278,7 +284,7 @@ class Emulator(Resizable):
         for twin, refit in zip(twins, self._refits[order], strict=True):
             torch.nn.utils.vector_to_parameters(refit, twin.parameters())
 
-        def models(x: Any) -> Law:
+        def models(x: Any) -> ScalarDistribution:
             laws = [twin(x) for twin in twins]
             return Stacked([laws[k % len(laws)] for k in range(n)])
 

@@ -88,13 +88,16 @@ class GP(Screened):
             raise InputError(f"the runs lie at {distinct} points, too few for a GP; give {self.inputs.dim + 3} or more")
         self._adopt(self._proposals(x, y, span, generator)[0])
         # Without any noise, the log variance would have no level to settle on.
-        z, t = self.frame(x), self.frame.warp(y) + 1e-4 * streams.normal((len(y),), generator)
+        z, t = (
+            self.data_scaling(x),
+            self.data_scaling.response_transform(y) + 1e-4 * streams.normal((len(y),), generator),
+        )
         rows, which = grouped(z, t)
         counts, inducing = 1 / rows.scales, options["inducing"] or min(32 * max(self.inputs.dim, 1), 160)
         scatter = torch.zeros_like(counts).index_add(0, which, (t - rows.y[which]).square())
         # Inducing points beyond the runs let draws of the model show how little is known there.
         wide = 1.5 * shifted_sobol(256, max(self.inputs.dim, 1), 1, generator)[0, :, : self.inputs.dim]
-        beyond = self.frame(self.inputs.from_normal(wide))
+        beyond = self.data_scaling(self.inputs.from_normal(wide))
         self.location.set_trend(Terms.complete(z, 1))
         self.spread.set_trend(Terms.complete(z, 0))
 
@@ -125,15 +128,15 @@ class GP(Screened):
         pull = (residual.square() / (1 - own) / level[which].exp() - 1).clamp(max=_MOST_EXCESS)
         law = _normal(t - residual / (1 - own), level[which] - pull * other / (1 - other) - (1 - own).log())
         scores = ((t - law.loc) / law.scale).clamp(-38, 38)
-        density = gaussian.log_pdf(scores) - law.scale.log() + self.frame.warp.log_slope(y)
+        density = gaussian.log_pdf(scores) - law.scale.log() + self.data_scaling.response_transform.log_slope(y)
         return torch.stack([scores, density]), bool((level - before).abs().mean() < _SETTLED)
 
     def _draw(self, n: int, generator: torch.Generator) -> Models:
         first, second = (process.drawn_weights(n, generator) for process in (self.location, self.spread))
 
         def models(x: Any) -> Response:
-            z = self.frame(self._points(x))
+            z = self.data_scaling(self._points(x))
             law = _normal(self.location.functions(z, first).T, self.spread.functions(z, second).T)
-            return Response(law, self.frame.warp)
+            return Response(law, self.data_scaling.response_transform)
 
         return models

@@ -24,11 +24,11 @@ class Screened(Emulator):
         return proposals(self.inputs, x[order], y[order], span, 5000, options["coordinates"], options["transform"], 8)
 
     def _adopt(self, proposal: Proposal) -> None:
-        self.frame = proposal.frame
-        self._transform = self.frame.width.new_tensor([TRANSFORMS.index(proposal.transform)])
+        self.data_scaling = proposal.scaling
+        self._transform = self.data_scaling.width.new_tensor([TRANSFORMS.index(proposal.transform)])
 
     @property
     def choices(self) -> dict[str, Any]:
         self._require_fitted()
-        coordinates = dict(zip(self.inputs, self.frame.coordinates, strict=True))
+        coordinates = dict(zip(self.inputs, self.data_scaling.coordinates, strict=True))
         return {"coordinates": coordinates, "transform": TRANSFORMS[int(self._transform)]}

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchrel import chunks, streams
 from torchrel.distributions.latent_chaos import roughly
-from torchrel.distributions.law import Law
+from torchrel.distributions.scalar import ScalarDistribution
 from torchrel.estimators.clusters import clusters, effective_size, flattened
 from torchrel.estimators.mixture import SOBOL_PARTS, GaussianMixture
 from torchrel.problem import Failure
@@ -72,14 +72,16 @@ def _on_clusters(u: Tensor, weights: Tensor, generator: torch.Generator) -> Gaus
 
 
 @roughly()
-def adapted(law_at: Callable[[Tensor], Law], dim: int, failure: Failure, generator: torch.Generator) -> GaussianMixture:
+def adapted(
+    distribution_at: Callable[[Tensor], ScalarDistribution], dim: int, failure: Failure, generator: torch.Generator
+) -> GaussianMixture:
     """Fit a mixture to s·φ. While too few points see failure, aim at a milder threshold."""
     mixture, arrivals = _searching(dim, generator.device), 0
     n = 1024 * 2 ** min(3, (dim // 4).bit_length())
     needed = n / 40
     for _ in range(12):
         u, ratio = mixture.sobol(n, generator)
-        law = law_at(u)
+        law = distribution_at(u)
         weights = ratio * failure.probability(law, failure.threshold).nan_to_num(0)
         if effective_size(weights) >= needed:
             arrivals += 1
@@ -98,28 +100,36 @@ def adapted(law_at: Callable[[Tensor], Law], dim: int, failure: Failure, generat
     return mixture
 
 
-def _tails(law_at: Callable[[Tensor], Law], u: Tensor, failure: Failure) -> Tensor:
-    return torch.cat([failure.probability(law_at(rows), failure.threshold) for rows in chunks.split(u)])
+def _tails(distribution_at: Callable[[Tensor], ScalarDistribution], u: Tensor, failure: Failure) -> Tensor:
+    return torch.cat([failure.probability(distribution_at(rows), failure.threshold) for rows in chunks.split(u)])
 
 
 @torch.no_grad()
 def weighted_points(
-    law_at: Callable[[Tensor], Law], dim: int, failure: Failure, n: int, generator: torch.Generator
+    distribution_at: Callable[[Tensor], ScalarDistribution],
+    dim: int,
+    failure: Failure,
+    n: int,
+    generator: torch.Generator,
 ) -> Integral:
     """At least ``n`` points that are dense near failure. Their weights give an unbiased mean of any function."""
-    u, ratio = adapted(law_at, dim, failure, generator).sobol(max(512, 1 << (n - 1).bit_length()), generator)
-    return Integral(u, ratio / len(u), _tails(law_at, u, failure).nan_to_num(0.5), math.nan)
+    u, ratio = adapted(distribution_at, dim, failure, generator).sobol(max(512, 1 << (n - 1).bit_length()), generator)
+    return Integral(u, ratio / len(u), _tails(distribution_at, u, failure).nan_to_num(0.5), math.nan)
 
 
 @torch.no_grad()
 def expectation(
-    law_at: Callable[[Tensor], Law], dim: int, failure: Failure, generator: torch.Generator, target_cov: float
+    distribution_at: Callable[[Tensor], ScalarDistribution],
+    dim: int,
+    failure: Failure,
+    generator: torch.Generator,
+    target_cov: float,
 ) -> Integral:
     """Integrate the failing tail of ``law_at(u)`` over standard normal u, to a numerical CoV or a cap on points."""
-    mixture, n = adapted(law_at, dim, failure, generator), 512
+    mixture, n = adapted(distribution_at, dim, failure, generator), 512
     while True:
         u, ratio = mixture.sobol(n, generator, _REPLICATES)
-        s = _tails(law_at, u, failure)
+        s = _tails(distribution_at, u, failure)
         if (ratio * s).mean() > 0.5:  # normalised weights make a certain failure come out as 1
             ratio = (ratio.view(_REPLICATES, n) / ratio.view(_REPLICATES, n).mean(1, keepdim=True)).flatten()
         means = (ratio * s).view(_REPLICATES, n).mean(1)

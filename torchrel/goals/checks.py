@@ -57,7 +57,9 @@ def weigh(
         s: The emulator's s at its runs.
     """
     contributions = (integral.weights * integral.s / integral.value).nan_to_num(0)
-    outside = _beyond(emulator.frame(emulator.x), emulator.frame(integral.points)) | (integral.s > 1.5 * s.max())
+    outside = _beyond(emulator.data_scaling(emulator.x), emulator.data_scaling(integral.points)) | (
+        integral.s > 1.5 * s.max()
+    )
     evidence = Evidence(
         failed_runs=int(failure.occurs(emulator.y).sum()),
         expected_failed_runs=float(s.sum()),
@@ -86,7 +88,7 @@ def _extrapolation(emulator: Emulator, failure: Failure, evidence: Evidence) -> 
                 "Compare emulators.",
             )
         )
-    if emulator.frame.warp.is_past_knee(failure.threshold):
+    if emulator.data_scaling.response_transform.is_past_knee(failure.threshold):
         warnings.append(
             Diagnostic.of(
                 "extrapolation",

@@ -9,7 +9,7 @@ from torch.distributions import Normal
 
 from torchrel.diagnostics import Diagnostic
 from torchrel.distributions.adapted import Adapted
-from torchrel.distributions.law import Law
+from torchrel.distributions.scalar import ScalarDistribution
 from torchrel.emulators.calibration import ALARM
 from torchrel.estimators.expectation import expectation
 from torchrel.estimators.intervals import normal_quantile
@@ -99,7 +99,7 @@ class DenoisedPf(Goal[MarginPosterior, DenoisedEstimate]):
         found = survey(fitted, Candidates.weighted(fitted, DRAFT_CANDIDATES, COPIES, generator), reach)
         estimate = DenoisedEstimate(fitted, found, self.confidence, is_final)
 
-        def noisy(u: Tensor) -> Law:
+        def noisy(u: Tensor) -> ScalarDistribution:
             return Adapted(Normal(fitted(u)[0], model.noise_std / model._unit + 1e-14, validate_args=False), u.device)
 
         details = DenoiseDetails(

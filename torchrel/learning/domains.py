@@ -41,14 +41,14 @@ class Domain:
         return self.line[-1]
 
     def _z(self, u: Tensor) -> Tensor:
-        return self.model.frame(self.model.inputs.from_normal(u))
+        return self.model.data_scaling(self.model.inputs.from_normal(u))
 
     def _inherited(self, z: Tensor) -> Tensor:
         return sum((piece(z) for piece in self.line[:-1]), torch.zeros_like(z[:, 0]))
 
     def expand(self, x: Tensor, y: Tensor, degree: int, replications: int, generator: torch.Generator) -> None:
         """Fit the residual at the domain's runs, and again on resampled runs with the same terms."""
-        piece, z = self.piece, self.model.frame(x)
+        piece, z = self.piece, self.model.data_scaling(x)
         residual = self.model._standardised(y) - self._inherited(z)
         sample = self._z(piece.filled(shifted_sobol(256, len(piece.lower), 1, generator)[0]))
         if len(y) < 3:  # the others gave no number, so the parent's error stays

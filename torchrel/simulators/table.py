@@ -105,7 +105,7 @@ def _from_folder(folder: Path, wanted: Wanted, options: Options) -> Columns:
     with located(str(folder)):
         positions = wanted.positions([*names, *output_names(names, count)])
         cells = Cells.of({name: pa.array(rows[:, k]) for name, k in positions.items()})
-        return trusted_columns(replace(cells, places=np.array(sorted(records), int), unit="run"), options)
+        return trusted_columns(replace(cells, places=np.array([run.run for run in runs], int), unit="run"), options)
 
 
 def read_runs(

@@ -32,7 +32,7 @@ _OF_HEADER = "header/"
 @checked
 def save(model: Model, path: Path) -> None:
     """Write an emulator or a surrogate, with its inputs' law and the runs that it was fitted to, to one file."""
-    if not model.frame.is_set:
+    if not model.data_scaling.is_set:
         model._require_fitted()
     name = next((name for name, known in _KINDS.items() if type(model) is known), None)
     described: dict[str, Any] = {

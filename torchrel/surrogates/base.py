@@ -2,16 +2,16 @@
 
 import copy
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 
 from torchrel import streams
 from torchrel.arguments import Natural, checked
-from torchrel.distributions.warp import Warp
+from torchrel.distributions.transform import ResponseTransform
 from torchrel.emulators import runs
-from torchrel.emulators.frame import Coordinate, Frame
+from torchrel.emulators.scaling import Coordinate, Scaling
 from torchrel.errors import InputError
 from torchrel.inputs.designs import shifted_sobol
 from torchrel.inputs.joint import Inputs
@@ -28,12 +28,18 @@ class Surrogate(Resizable):
     x: Tensor
     y: Tensor
     _data_shaped: tuple[str, ...] = ("x", "y")
+    _former_names: ClassVar[dict[str, str]] = {"frame": "data_scaling"}
 
     def __init__(self, inputs: Inputs, **options: Any) -> None:
         super().__init__()
-        self.inputs, self.options, self.frame = inputs, options, Frame(inputs)
+        self.inputs, self.options, self.data_scaling = inputs, options, Scaling(inputs)
         for name in self._data_shaped:
             self.register_buffer(name, blank(0))
+
+    @property
+    def frame(self) -> Scaling:
+        """The former name of ``data_scaling``."""
+        return self.data_scaling
 
     @property
     def device(self) -> torch.device:
@@ -67,22 +73,26 @@ class Surrogate(Resizable):
     def _learn(self, x: Tensor, y: Tensor, generator: torch.Generator) -> None:
         raise NotImplementedError
 
-    def _framed(self, x: Tensor, y: Tensor, coordinates: Sequence[Coordinate] = (), is_centred: bool = True) -> Frame:
+    def _scaling_for(
+        self, x: Tensor, y: Tensor, coordinates: Sequence[Coordinate] = (), is_centred: bool = True
+    ) -> Scaling:
         centre = float(y.mean()) if is_centred else 0.0
         width = max(float((y - centre).square().mean().sqrt()), 1e-12 * abs(centre)) or 1.0
-        return Frame.fitted(self.inputs, x, Warp(y.new_tensor([centre, width, 0, 0, 0.25, 0, 1])), coordinates)
+        return Scaling.fitted(
+            self.inputs, x, ResponseTransform(y.new_tensor([centre, width, 0, 0, 0.25, 0, 1])), coordinates
+        )
 
     def _standardised(self, y: Tensor) -> Tensor:
-        return (y - self.frame.warp_values[0]) / self._unit
+        return (y - self.data_scaling.transform_values[0]) / self._unit
 
     @property
     def _unit(self) -> Tensor:
-        return self.frame.warp_values[1]
+        return self.data_scaling.transform_values[1]
 
-    def _law_sample(self) -> Tensor:
+    def _input_sample(self) -> Tensor:
         """Standardised points that follow the inputs' law, on which polynomials are made orthonormal."""
         u = shifted_sobol(1024, max(self.inputs.dim, 1), 1, streams.generator(0, self.device))[0, :, : self.inputs.dim]
-        return self.frame(self.inputs.from_normal(u))
+        return self.data_scaling(self.inputs.from_normal(u))
 
     def _points(self, x: Any) -> Tensor:
         self._require_fitted()
@@ -100,17 +110,17 @@ class Surrogate(Resizable):
 
     def forward(self, x: Any) -> Tensor:
         """The predicted response, which is differentiable in ``x``."""
-        return self.frame.warp_values[0] + self._unit * self._mean(self._points(x))
+        return self.data_scaling.transform_values[0] + self._unit * self._mean(self._points(x))
 
     def predict(self, x: Any) -> tuple[Tensor, Tensor]:
         """The predicted response, and the variance of its error. Neither includes noise."""
         mean, variance = self._moments(self._points(x))
-        return self.frame.warp_values[0] + self._unit * mean, self._unit**2 * variance
+        return self.data_scaling.transform_values[0] + self._unit * mean, self._unit**2 * variance
 
     @property
     def choices(self) -> dict[str, Any]:
         """What the fit chose, in plain values."""
-        return {"coordinates": dict(zip(self.inputs, self.frame.coordinates, strict=True))}
+        return {"coordinates": dict(zip(self.inputs, self.data_scaling.coordinates, strict=True))}
 
     def _twin(self) -> Self:
         return copy.deepcopy(self, {id(self.inputs): self.inputs})

@@ -73,17 +73,17 @@ class Embedding(Surrogate):
 
     def root(self, x: Tensor, y: Tensor) -> Piece:
         """Fix the scaling by the first runs, and return a piece that spans all the inputs."""
-        self.frame, piece = self._framed(x, y), Piece()
+        self.data_scaling, piece = self._scaling_for(x, y), Piece()
         piece.lower, piece.upper = (x.new_full((self.inputs.dim,), end) for end in (-math.inf, math.inf))
         return piece
 
-    def _load_from_state_dict(self, state_dict: Mapping[str, Any], prefix: str, *args: Any) -> None:
+    def _before_loading(self, state_dict: Mapping[str, Any], prefix: str) -> None:
         count = sum(key.startswith(f"{prefix}pieces.") and key.endswith(".lower") for key in state_dict)
         self.pieces = nn.ModuleList(Piece() for _ in range(count)).to(self.device)
-        super()._load_from_state_dict(state_dict, prefix, *args)
+        super()._before_loading(state_dict, prefix)
 
     def _moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        u, z = self.inputs.to_normal(x.detach()).clamp(-40, 40), self.frame(x)
+        u, z = self.inputs.to_normal(x.detach()).clamp(-40, 40), self.data_scaling(x)
         mean, variance = 0 * z[:, 0], torch.zeros_like(u[:, 0])
         for piece in self.pieces:
             assert isinstance(piece, Piece)

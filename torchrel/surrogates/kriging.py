@@ -74,11 +74,11 @@ class Kriging(Surrogate):
         return math.inf if self.options["inducing"] or self.options["noise"] else _MOST_EXACT_ROWS
 
     def _trend(self, rows: Rows) -> Terms:
-        return Terms.complete(self._law_sample(), _DEGREES[self.options["trend"]])
+        return Terms.complete(self._input_sample(), _DEGREES[self.options["trend"]])
 
     def _tune(self, x: Tensor, y: Tensor, starts: int | None, generator: torch.Generator) -> float:
         """Fit in the present frame, and return the log-likelihood. ``starts=None`` keeps trend and hyperparameters."""
-        rows, _ = grouped(self.frame(x), self._standardised(y))
+        rows, _ = grouped(self.data_scaling(x), self._standardised(y))
         is_noisy = self.options["noise"] or bool(self.options["inducing"]) or rows.scatter > 1e-16 * len(y)
         inducing = self.options["inducing"]
         if not inducing and is_noisy and len(rows.y) > (most := max(_EXACT_ROWS, 100 * self.inputs.dim)):
@@ -96,10 +96,10 @@ class Kriging(Surrogate):
     def _learn(self, x: Tensor, y: Tensor, generator: torch.Generator) -> None:
         fits = []
         for kinds in coordinate_sets(self.inputs, x, self.options["coordinates"]):
-            self.frame = self._framed(x, y, kinds, self.options.get("trend") != "simple")
+            self.data_scaling = self._scaling_for(x, y, kinds, self.options.get("trend") != "simple")
             self.process = copy.deepcopy(self.process)
-            fits.append((self._tune(x, y, self.options["starts"], generator), self.frame, self.process))
-        _, self.frame, self.process = max(fits, key=lambda fit: fit[0])
+            fits.append((self._tune(x, y, self.options["starts"], generator), self.data_scaling, self.process))
+        _, self.data_scaling, self.process = max(fits, key=lambda fit: fit[0])
 
     @torch.no_grad()
     def _extend(self, x: Tensor, y: Tensor, searched: int, generator: torch.Generator) -> int:
@@ -119,13 +119,13 @@ class Kriging(Surrogate):
         return searched
 
     def _mean(self, x: Tensor) -> Tensor:
-        return self.process(self.frame(x))
+        return self.process(self.data_scaling(x))
 
     def _moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        return self.process.moments(self.frame(x))
+        return self.process.moments(self.data_scaling(x))
 
     def _covariance(self, x: Tensor) -> Tensor:
-        return self.process.covariance(self.frame(x))
+        return self.process.covariance(self.data_scaling(x))
 
     @property
     def noise_std(self) -> float:
@@ -139,7 +139,7 @@ class Kriging(Surrogate):
         self._require_fitted()
         lengths = None
         if self.process.lengths is not None:
-            lengths = dict(zip(self.inputs, (self.process.lengths * self.frame.width).tolist(), strict=True))
+            lengths = dict(zip(self.inputs, (self.process.lengths * self.data_scaling.width).tolist(), strict=True))
         return super().choices | self.process.trend.choices | {"lengths": lengths, "noise_std": self.noise_std}
 
 
@@ -167,4 +167,4 @@ class PCKriging(Kriging):
         del self.options["trend"]
 
     def _trend(self, rows: Rows) -> Terms:
-        return Terms.sparse(self._law_sample(), rows.z, rows.y, self.options["max_degree"])[0]
+        return Terms.sparse(self._input_sample(), rows.z, rows.y, self.options["max_degree"])[0]

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.distributions import Normal
 
 from torchrel.distributions.adapted import Adapted
-from torchrel.distributions.law import Law
+from torchrel.distributions.scalar import ScalarDistribution
 from torchrel.problem import Failure
 from torchrel.surrogates.base import Surrogate
 
@@ -69,7 +69,7 @@ class MarginPosterior:
             total += float(masses[which == output] @ correlation @ masses[which == output])
         return math.sqrt(total) or 1.0
 
-    def law(self, u: Tensor) -> Law:
+    def law(self, u: Tensor) -> ScalarDistribution:
         """Somewhat too wide, so that points drawn for it reach all that could fail."""
         mean, deviation, _ = self(u, by_mean=True)
         return Adapted(Normal(mean, _WIDER * deviation, validate_args=False), u.device)

@@ -46,19 +46,24 @@ class PCE(Surrogate):
     def _learn(self, x: Tensor, y: Tensor, generator: torch.Generator) -> None:
         fits, limits = [], (self.options["max_degree"], self.options["q_norms"])
         for kinds in coordinate_sets(self.inputs, x, self.options["coordinates"]):
-            self.frame = self._framed(x, y, kinds)
-            fits.append((self.frame, *Terms.sparse(self._law_sample(), self.frame(x), self._standardised(y), *limits)))
-        self.frame, self.terms, fit = min(fits, key=lambda found: found[2].error)
+            self.data_scaling = self._scaling_for(x, y, kinds)
+            fits.append(
+                (
+                    self.data_scaling,
+                    *Terms.sparse(self._input_sample(), self.data_scaling(x), self._standardised(y), *limits),
+                )
+            )
+        self.data_scaling, self.terms, fit = min(fits, key=lambda found: found[2].error)
         self.coefficients, self.error = fit.coefficients, y.new_tensor([fit.error])
-        self.root = torch.linalg.inv(torch.linalg.qr(self.terms(self.frame(x))).R).contiguous()  # as when loaded
+        self.root = torch.linalg.inv(torch.linalg.qr(self.terms(self.data_scaling(x))).R).contiguous()  # as when loaded
 
     def _moments(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        matrices = map(self.terms, chunks.split(self.frame(x)))
+        matrices = map(self.terms, chunks.split(self.data_scaling(x)))
         means, shares = zip(*((m @ self.coefficients, (m @ self.root).square().sum(1)) for m in matrices), strict=True)
         return torch.cat(means), (self.error + 1e-28) * torch.cat(shares)
 
     def _covariance(self, x: Tensor) -> Tensor:
-        white = self.terms(self.frame(x)) @ self.root
+        white = self.terms(self.data_scaling(x)) @ self.root
         return self.error * white @ white.T
 
     @property

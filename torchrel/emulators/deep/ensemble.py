@@ -8,9 +8,9 @@ from torch import Tensor
 
 from torchrel import chunks, streams
 from torchrel.arguments import Count, checked
-from torchrel.distributions.law import Law
 from torchrel.distributions.mixed import Mixed
 from torchrel.distributions.response import Response, Stacked
+from torchrel.distributions.scalar import ScalarDistribution
 from torchrel.distributions.shaped import NormalMixture, Shaped, SplineFlow
 from torchrel.emulators import runs
 from torchrel.emulators.base import Models, judged
@@ -50,16 +50,18 @@ class _Ensemble(Screened):
         location, log_scale = (features @ self.networks.head).unbind(-1)
         return self._law(location, log_scale, self.networks.shaped(features))
 
-    def conditional(self, z: Tensor) -> Law:
+    def conditional(self, z: Tensor) -> ScalarDistribution:
         count = self.options["members"]
         return Mixed(self._members(z), z.new_full((count,), 1 / count))
 
-    def _start(self, frame: Proposal, x: Tensor, y: Tensor, generator: torch.Generator) -> Tensor:
+    def _start(self, scaling: Proposal, x: Tensor, y: Tensor, generator: torch.Generator) -> Tensor:
         """Take a frame and first weights. Returns which rows each member learns from."""
-        self._adopt(frame)
+        self._adopt(scaling)
         members = torch.arange(self.options["members"], device=y.device)[:, None]
         counts = (streams.permutation(len(y), generator) % len(members) != members).double()
-        self.networks.to(y.device).reset(self.frame(x), self.frame.warp(y), counts, generator)
+        self.networks.to(y.device).reset(
+            self.data_scaling(x), self.data_scaling.response_transform(y), counts, generator
+        )
         return counts
 
     @torch.no_grad()
@@ -67,10 +69,10 @@ class _Ensemble(Screened):
         generator = streams.generator(0, y.device)
         self._start(self._proposals(x, y, runs.Span.of(y), generator)[0], x, y, generator)
 
-    def _trained(self, frame: Proposal, trainer: Trainer, x: Tensor, y: Tensor, seed: int) -> tuple[Tensor, bool]:
+    def _trained(self, scaling: Proposal, trainer: Trainer, x: Tensor, y: Tensor, seed: int) -> tuple[Tensor, bool]:
         generator = streams.generator(seed, y.device)
-        counts = self._start(frame, x, y, generator)
-        z, t = self.frame(x), self.frame.warp(y)
+        counts = self._start(scaling, x, y, generator)
+        z, t = self.data_scaling(x), self.data_scaling.response_transform(y)
 
         def losses(z: Tensor, t: Tensor) -> Tensor:
             prior = self.networks.penalty(len(y))[:, None] if self.training else 0
@@ -79,28 +81,30 @@ class _Ensemble(Screened):
         converged, optimism = trainer._train(self, losses, z, t, counts, streams.spawn(generator))
         blocks = zip(*(chunks.split(part, _BLOCK, dim) for part, dim in ((z, 0), (t, 0), (counts, 1))), strict=True)
         held_out = torch.cat([judged(self._members(a), b).where(c == 0, 0).sum(1) for a, b, c in blocks], 1)
-        held_out[1] += self.frame.warp.log_slope(y) - optimism
+        held_out[1] += self.data_scaling.response_transform.log_slope(y) - optimism
         return held_out, converged
 
-    def _best_frame(self, x: Tensor, y: Tensor, span: runs.Span, generator: torch.Generator) -> Proposal:
+    def _best_scaling(self, x: Tensor, y: Tensor, span: runs.Span, generator: torch.Generator) -> Proposal:
         """The screen may bend the response only to suit its polynomials, so many runs put that to a short trial."""
         found = self._proposals(x, y, span, generator)
-        plain = next((frame for frame in found if frame.transform == "identity"), found[0])
+        plain = next((scaling for scaling in found if scaling.transform == "identity"), found[0])
         if plain is found[0] or len(y) < _TRIAL_FROM:
             return found[0]
         rows, seed = streams.permutation(len(y), generator)[:_TRIAL_ROWS], streams.spawn(generator)
 
-        def score(frame: Proposal) -> float:
-            held_out, _ = self._trained(frame, Trainer(epochs=_TRIAL_EPOCHS), x[rows], y[rows], seed)
+        def score(scaling: Proposal) -> float:
+            held_out, _ = self._trained(scaling, Trainer(epochs=_TRIAL_EPOCHS), x[rows], y[rows], seed)
             return float(bounded(held_out[1]).sum())
 
         return max(found[0], plain, key=score)
 
     def _learn(self, x: Tensor, y: Tensor, span: runs.Span, generator: torch.Generator) -> tuple[Tensor, bool]:
-        frame = self._best_frame(x, y, span, generator)
-        outcome = self._trained(frame, self.trainer or Trainer(), x, y, streams.spawn(generator))
+        scaling = self._best_scaling(x, y, span, generator)
+        outcome = self._trained(scaling, self.trainer or Trainer(), x, y, streams.spawn(generator))
         rows = streams.permutation(len(y), generator)[:_FISHER_ROWS]
-        self._roots = self._laplace(self.frame(x[rows]), self.frame.warp(y[rows]), len(y) / len(rows))
+        self._roots = self._laplace(
+            self.data_scaling(x[rows]), self.data_scaling.response_transform(y[rows]), len(y) / len(rows)
+        )
         return outcome
 
     def _laplace(self, z: Tensor, t: Tensor, growth: float) -> Tensor:
@@ -124,15 +128,15 @@ class _Ensemble(Screened):
         noise = streams.normal((n, self._roots.shape[1]), generator)
         heads = [head[k] + (noise[rows] @ self._roots[k].T).view(-1, *head.shape[1:]) for k, rows in enumerate(parts)]
 
-        def models(x: Any) -> Law:
-            features = self.networks(self.frame(self._points(x)))
+        def models(x: Any) -> ScalarDistribution:
+            features = self.networks(self.data_scaling(self._points(x)))
             outputs = zip(
                 (own @ drawn for own, drawn in zip(features, heads, strict=True)),
                 self.networks.shaped(features),
                 strict=True,
             )
             laws = [self._law(out[..., 0], out[..., 1], shape) for out, shape in outputs if len(out)]
-            return Stacked([Response(law, self.frame.warp) for law in laws])
+            return Stacked([Response(law, self.data_scaling.response_transform) for law in laws])
 
         return models
 

@@ -68,8 +68,8 @@ class Damped:
         """The truncation by cross-validation at the last noise level; then the best of three levels around it."""
         assert self.last is not None
         old, options = self.last.expansion, self.last.options
-        proposal = Proposal(self.last.frame, TRANSFORMS[int(old.transform)], 0.0, 0.0)
-        view = View.of(proposal, x, y, 0 * y, options["max_degree"], options["q_norms"], of_law=True)
+        proposal = Proposal(self.last.data_scaling, TRANSFORMS[int(old.transform)], 0.0, 0.0)
+        view = View.of(proposal, x, y, 0 * y, options["max_degree"], options["q_norms"], of_marginals=True)
         known = dict(zip(old.terms, old.coefficients.tolist(), strict=True))
         log_sigma = next(value for (slot, _), value in known.items() if slot == NOISE)
         degree = max(sum(index) + max(slot - 1, 0) for slot, index in known)

@@ -3,28 +3,29 @@
 import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 import torch
 from pydantic import Field
 from torch import Tensor, nn
 
 from torchrel import chunks, progress, streams
-from torchrel.distributions.law import Law
 from torchrel.distributions.response import Response, Stacked
+from torchrel.distributions.scalar import ScalarDistribution
 from torchrel.emulators import runs
 from torchrel.emulators.base import Emulator, Models, judged, shared
-from torchrel.emulators.frame import Frame
 from torchrel.emulators.polynomial.expansion import Expansion
 from torchrel.emulators.polynomial.family import Family
-from torchrel.emulators.polynomial.hedging import hedge
 from torchrel.emulators.polynomial.likelihood import Fit, held_out
 from torchrel.emulators.polynomial.newton import inverse_root
 from torchrel.emulators.polynomial.pilot import pilot
 from torchrel.emulators.polynomial.screening import TRANSFORMS, Proposal, proposals
 from torchrel.emulators.polynomial.search import FIRST_ROWS, Candidate, View, search
+from torchrel.emulators.polynomial.shrinkage import with_shrinkage
+from torchrel.emulators.scaling import Scaling
 from torchrel.errors import InputError
 from torchrel.inputs.joint import Inputs
+from torchrel.state import Resizable
 from torchrel.training.trainer import Trainer
 
 _MAX_INPUTS = 1000
@@ -34,12 +35,14 @@ QNorms = Annotated[tuple[Annotated[float, Field(ge=0.1, le=1)], ...], Field(min_
 Folds = Sequence[tuple[Tensor, Tensor]]
 
 
-class _Rival(nn.Module):
+class _Alternative(Resizable):
     """A model in another frame or family that explains the runs almost as well. It serves the draws only."""
 
-    def __init__(self, frame: Frame) -> None:
+    _former_names: ClassVar[dict[str, str]] = {"frame": "data_scaling"}
+
+    def __init__(self, scaling: Scaling) -> None:
         super().__init__()
-        self.frame, self.expansion = frame, Expansion().requires_grad_(False)
+        self.data_scaling, self.expansion = scaling, Expansion().requires_grad_(False)
 
 
 class PolynomialEmulator(Emulator):
@@ -50,6 +53,7 @@ class PolynomialEmulator(Emulator):
     """
 
     _is_draft = False
+    _former_names: ClassVar[dict[str, str]] = Emulator._former_names | {"rivals": "alternatives"}
 
     def __init__(self, inputs: Inputs, families: Sequence[Family], trainer: Trainer | None, **options: Any) -> None:
         """``families`` are all that the class knows, in a fixed order: a saved model stores a position."""
@@ -59,7 +63,12 @@ class PolynomialEmulator(Emulator):
             )
         super().__init__(inputs, trainer=trainer)
         self.options, self._families = options, list(families)
-        self.expansion, self.rivals = Expansion(), nn.ModuleList()
+        self.expansion, self.alternatives = Expansion(), nn.ModuleList()
+
+    @property
+    def rivals(self) -> nn.ModuleList:
+        """The former name of ``alternatives``."""
+        return self.alternatives
 
     @property
     def _procedure(self) -> str:
@@ -79,22 +88,24 @@ class PolynomialEmulator(Emulator):
         return twin
 
     def _untransformed(self) -> Emulator | None:
-        if self.options["transform"] != "auto" or self.frame.warp.is_affine:
+        if self.options["transform"] != "auto" or self.data_scaling.response_transform.is_affine:
             return None
         twin = self._twin()
         twin.options["transform"] = "identity"
         return twin
 
-    def conditional(self, z: Tensor) -> Law:
+    def conditional(self, z: Tensor) -> ScalarDistribution:
         return self._family(self.expansion).law(self.expansion(z))
 
     def _losses(self, z: Tensor, t: Tensor) -> Tensor:
         return -self._family(self.expansion).log_likelihood(self.expansion(z.double()), t.double())
 
     def _log_likelihood(self, x: Tensor, y: Tensor) -> Tensor:
-        return self.frame.warp.log_slope(y) - self._losses(self.frame(x), self.frame.warp(y))
+        return self.data_scaling.response_transform.log_slope(y) - self._losses(
+            self.data_scaling(x), self.data_scaling.response_transform(y)
+        )
 
-    def _frames(
+    def _scalings(
         self, x: Tensor, y: Tensor, span: runs.Span, generator: torch.Generator
     ) -> tuple[list[Proposal], Callable[[Proposal], View]]:
         """The screened frames, best first, and how to view the runs in one."""
@@ -110,10 +121,10 @@ class PolynomialEmulator(Emulator):
     def _prepare(self, x: Tensor, y: Tensor) -> None:
         """For a training loop of the user's own: the best screened frame, with the pilot's terms."""
         with torch.no_grad():
-            frames, view_of = self._frames(x, y, runs.Span.of(y), streams.generator(0, x.device))
-            view = view_of(frames[0])
+            scalings, view_of = self._scalings(x, y, runs.Span.of(y), streams.generator(0, x.device))
+            view = view_of(scalings[0])
             start = self._allowed()[0].start(pilot(view.table(FIRST_ROWS), view.y[:FIRST_ROWS], view.limits))
-        self.frame = view.proposal.frame
+        self.data_scaling = view.proposal.scaling
         self.expansion.assign(view, list(start), y.new_tensor(list(start.values())))
         self.expansion.family.fill_(self._families.index(self._allowed()[0]))
 
@@ -131,20 +142,20 @@ class PolynomialEmulator(Emulator):
     ) -> tuple[list[Candidate], list[Fit], Tensor]:
         """The best candidate and its rivals, the final fit of each, and the best one's held-out runs."""
         order = streams.permutation(len(y), generator)
-        frames, view_of = self._frames(x[order], y[order], span, generator)
+        scalings, view_of = self._scalings(x[order], y[order], span, generator)
         folds = [] if self._is_draft else runs.folds(len(y), generator)
         if self._procedure == "stepwise":
             chosen = (
-                search(frames[:2], view_of, self._allowed()[:1])
+                search(scalings[:2], view_of, self._allowed()[:1])
                 if self._is_draft
-                else search(frames, view_of, self._allowed())
+                else search(scalings, view_of, self._allowed())
             )
             final = [
-                hedge(c.sample(), self._tuned(c, () if k else folds), c.limits)
+                with_shrinkage(c.sample(), self._tuned(c, () if k else folds), c.limits)
                 for k, c in enumerate(progress.track(chosen, "Final fits"))
             ]
         else:
-            chosen = [self._fit_as_published(view_of(frames[0]), folds, generator)]
+            chosen = [self._fit_as_published(view_of(scalings[0]), folds, generator)]
             final = [chosen[0].fit]
         if not final or not math.isfinite(final[0].log_likelihood):
             raise InputError(f"{type(self).__name__} found no finite likelihood; check the response for wild values")
@@ -158,7 +169,11 @@ class PolynomialEmulator(Emulator):
         own, converged = self._adopt(*self._search(x[rows], y[rows], span, generator))
         self.expansion.root = self.expansion.root * math.sqrt(len(rows) / len(y))
         self._train_once(self.trainer, x, y, generator)
-        converged = self._polished(self.frame(x), self.frame.warp(y)) if len(rows) < len(y) else converged
+        converged = (
+            self._polished(self.data_scaling(x), self.data_scaling.response_transform(y))
+            if len(rows) < len(y)
+            else converged
+        )
         found = torch.cat([judged(self(a), b) for a, b in zip(chunks.split(x), chunks.split(y), strict=True)], 1)
         return found.index_copy(1, rows, own), converged  # on the other rows, each run has next to no leverage
 
@@ -183,8 +198,8 @@ class PolynomialEmulator(Emulator):
         return promised < len(theta)
 
     def _adopt(self, chosen: list[Candidate], final: list[Fit], scores: Tensor) -> tuple[Tensor, bool]:
-        self.frame, *frames = (candidate.view.proposal.frame.clone() for candidate in chosen)
-        self.rivals = nn.ModuleList(map(_Rival, frames))
+        self.data_scaling, *scalings = (candidate.view.proposal.scaling.clone() for candidate in chosen)
+        self.alternatives = nn.ModuleList(map(_Alternative, scalings))
         total = sum(candidate.odds for candidate in chosen)
         for (_, expansion), candidate, fit in zip(self._models(), chosen, final, strict=True):
             expansion.assign(candidate.view, fit.terms, fit.theta.clone())
@@ -195,7 +210,7 @@ class PolynomialEmulator(Emulator):
         return scores.clone(), final[0].promised < 0.1
 
     def _models(self) -> list[tuple[Any, Any]]:
-        return [(model.frame, model.expansion) for model in (self, *self.rivals)]
+        return [(model.data_scaling, model.expansion) for model in (self, *self.alternatives)]
 
     def _coefficient_draws(self, expansion: Expansion, n: int, generator: torch.Generator) -> Tensor:
         return expansion.draw(n, generator)
@@ -204,15 +219,18 @@ class PolynomialEmulator(Emulator):
         """From the inverse Fisher information of this model and of its rivals, in proportion to their weights."""
         counts = shared(n, (float(expansion.weight) for _, expansion in self._models()))
         drawn = [
-            (frame, copy.deepcopy(expansion), self._coefficient_draws(expansion, count, generator))
-            for (frame, expansion), count in zip(self._models(), counts, strict=True)
+            (scaling, copy.deepcopy(expansion), self._coefficient_draws(expansion, count, generator))
+            for (scaling, expansion), count in zip(self._models(), counts, strict=True)
             if count
         ]
 
-        def models(x: Any) -> Law:
+        def models(x: Any) -> ScalarDistribution:
             points = self._points(x)
             return Stacked(
-                [Response(self._family(e).law(e(frame(points), theta)), frame.warp) for frame, e, theta in drawn]
+                [
+                    Response(self._family(e).law(e(scaling(points), theta)), scaling.response_transform)
+                    for scaling, e, theta in drawn
+                ]
             )
 
         return models
@@ -224,15 +242,15 @@ class PolynomialEmulator(Emulator):
         expansion = self.expansion
         degree, q_norm = min((expansion.location_degree(q), q) for q in self.options["q_norms"])
         return {
-            "coordinates": dict(zip(self.inputs, self.frame.coordinates, strict=True)),
+            "coordinates": dict(zip(self.inputs, self.data_scaling.coordinates, strict=True)),
             "transform": TRANSFORMS[int(expansion.transform)],
             "degree": degree,
             "q_norm": q_norm,
             "terms": int(expansion.selected.sum()),
         }
 
-    def _load_from_state_dict(self, state_dict: Mapping[str, Any], prefix: str, *args: Any) -> None:
+    def _before_loading(self, state_dict: Mapping[str, Any], prefix: str) -> None:
         if prefix + "expansion.coefficients" in state_dict:
-            count = sum(key.startswith(prefix + "rivals.") and key.endswith(".weight") for key in state_dict)
-            self.rivals = nn.ModuleList(_Rival(Frame(self.inputs)) for _ in range(count)).to(self.device)
-        super()._load_from_state_dict(state_dict, prefix, *args)
+            count = sum(key.startswith(prefix + "alternatives.") and key.endswith(".weight") for key in state_dict)
+            self.alternatives = nn.ModuleList(_Alternative(Scaling(self.inputs)) for _ in range(count)).to(self.device)
+        super()._before_loading(state_dict, prefix)

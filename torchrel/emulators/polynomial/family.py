@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torchrel.chaos.truncation import Index
-from torchrel.distributions.law import Law
+from torchrel.distributions.scalar import ScalarDistribution
 
 Term = tuple[int, Index]
 """A parameter of the law, called a slot, and the multi-index of a polynomial in its expansion.
@@ -49,7 +49,7 @@ class Family(ABC):
         return None
 
     @abstractmethod
-    def law(self, eta: Tensor) -> Law: ...
+    def law(self, eta: Tensor) -> ScalarDistribution: ...
 
     @abstractmethod
     def log_likelihood(self, eta: Tensor, y: Tensor) -> Tensor:

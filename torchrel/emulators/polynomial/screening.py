@@ -13,10 +13,10 @@ from torch import Tensor
 
 from torchrel.chaos.polynomials import basis, highest_degrees, recurrence
 from torchrel.chaos.truncation import Index, norm, truncated
-from torchrel.distributions.warp import Warp
-from torchrel.emulators.frame import Coordinate, Frame
+from torchrel.distributions.transform import ResponseTransform
 from torchrel.emulators.polynomial.stepwise import penalty
 from torchrel.emulators.runs import Span
+from torchrel.emulators.scaling import Coordinate, Scaling
 from torchrel.errors import InputError
 from torchrel.inputs.closed_form import Lognormal, Normal
 from torchrel.inputs.empirical import Empirical
@@ -37,7 +37,7 @@ class Proposal:
         deficit: How far it trails the best in the screen, less what the screen may be wrong by.
     """
 
-    frame: Frame
+    scaling: Scaling
     transform: Transform
     cost: float
     deficit: float
@@ -72,7 +72,7 @@ def _shifted(y: Tensor, span: Span, distances: list[float]) -> list[tuple[float,
     return [(1 / (distance - (low if distance > 0 else high)), 0.0) for distance in distances]
 
 
-def fixed_warps(y: Tensor, span: Span, asked: Transform) -> dict[Transform, tuple[float, float]]:
+def fixed_transforms(y: Tensor, span: Span, asked: Transform) -> dict[Transform, tuple[float, float]]:
     """Bend and power of the transforms that have no free parameter and exist for these runs."""
     found: dict[Transform, tuple[float, float]] = {"identity": (0.0, 0.0)}
     y = y - span.pole
@@ -113,9 +113,9 @@ class _Gaussian:
     bases: tuple[Tensor, ...]
     costs: tuple[Tensor, ...]
 
-    def scores(self, y: Tensor, warp: Warp) -> tuple[Tensor, Tensor]:
+    def scores(self, y: Tensor, response_transform: ResponseTransform) -> tuple[Tensor, Tensor]:
         """The penalised log-likelihood of each transform, and roughly what fitting its skew could add."""
-        (mean, spread), t, n = self.bases, warp(y), len(y)
+        (mean, spread), t, n = self.bases, response_transform(y), len(y)
         inflation = n / max(n - mean.shape[1], 1)
         squares = (t - t @ mean @ mean.T).square() * inflation + 1e-12
         log_variance = (squares + 0.03 * squares.median(1, keepdim=True).values).log() @ spread @ spread.T
@@ -129,7 +129,7 @@ class _Gaussian:
             squares = (t - fitted).square() * inflation + 1e-12
             log_variance = log_variance + (squares * weights - 1).clamp(max=25) @ spread @ spread.T
         level = (squares / log_variance.exp()).mean(1).log()
-        total = warp.log_slope(y).sum(1) - (log_variance.sum(1) + n * level) / 2
+        total = response_transform.log_slope(y).sum(1) - (log_variance.sum(1) + n * level) / 2
         # The terms are orthogonal, so each is either kept at its price or dropped at its gain.
         gains = (effects[..., 0].square() / 2, (log_variance @ spread).square() / 4)
         for gain, cost in zip(gains, self.costs, strict=True):
@@ -155,13 +155,15 @@ def _screened(
     """Every transform in one choice of coordinates."""
 
     def scored(names: list[Transform], pairs: list[tuple[float, float]]) -> list[_Option]:
-        values = torch.stack(model.scores(y[:rows], Warp.fitted(y, *y.new_tensor(pairs).T[..., None])), 1).tolist()
+        values = torch.stack(
+            model.scores(y[:rows], ResponseTransform.fitted(y, *y.new_tensor(pairs).T[..., None])), 1
+        ).tolist()
         return [
             _Option(kinds, name, *pair, value - _cost(name, len(y)), gain)
             for name, pair, (value, gain) in zip(names, pairs, values, strict=True)
         ]
 
-    fixed = fixed_warps(y, span, asked)
+    fixed = fixed_transforms(y, span, asked)
     distances = [0.02, 0.3, 4.0, -0.02, -0.3, -4.0] if asked in ("auto", "shifted_log") else []
     shifts: list[Transform] = ["shifted_log"]
     options = scored([*fixed, *shifts * len(distances)], [*fixed.values(), *_shifted(y, span, distances)])
@@ -201,12 +203,12 @@ def proposals(
     degree: int,
 ) -> list[Proposal]:
     """The frames worth a full fit, best first, judged on the first ``rows`` runs."""
-    plain, rows, found = Warp.fitted(y), min(rows, len(y)), []
+    plain, rows, found = ResponseTransform.fitted(y), min(rows, len(y)), []
     # The spread is modelled on ranks for all frames alike, so that a frame is judged by its mean.
     ranks = torch.stack([Empirical(column).to_normal(column) for column in x[:rows].T], 1)
     spread = _orthonormal(ranks, 1, min(rows // 30, 3 + 2 * inputs.dim), min(degree, 4))
     for kinds in coordinate_sets(inputs, x, coordinates):
-        z = Frame.fitted(inputs, x, plain, kinds)(x[:rows])
+        z = Scaling.fitted(inputs, x, plain, kinds)(x[:rows])
         mean = _orthonormal(z, 0, min(rows // 6, 12 + 8 * inputs.dim, 120), min(degree, 12))
         found += _screened(_Gaussian(*zip(mean, spread, strict=True)), y, span, rows, kinds, transform)
     found.sort(key=lambda option: -option.score)
@@ -218,8 +220,8 @@ def proposals(
         deficit = _deficit(option, found[0], rows)
         is_near = deficit < 30 and (not repeat or option.transform == found[0].transform)
         if not kept or is_near or (option.transform == "identity" and not repeat):
-            frame = Frame.fitted(
-                inputs, x, Warp.fitted(y, *y.new_tensor([option.bend, option.power])), option.coordinates
+            scaling = Scaling.fitted(
+                inputs, x, ResponseTransform.fitted(y, *y.new_tensor([option.bend, option.power])), option.coordinates
             )
-            kept.append(Proposal(frame, option.transform, _cost(option.transform, len(y)), deficit))
+            kept.append(Proposal(scaling, option.transform, _cost(option.transform, len(y)), deficit))
     return kept

@@ -50,22 +50,29 @@ class View:
         blur: Tensor,
         degree: int,
         q_norms: tuple[float, ...],
-        of_law: bool = False,
+        of_marginals: bool = False,
     ) -> "View":
         """Polynomials are orthonormal on the rows, which suits any table, or with ``of_law`` on the marginals."""
-        frame = proposal.frame
-        z = frame(x)
-        if of_law:
+        scaling = proposal.scaling
+        z = scaling(x)
+        if of_marginals:
             parts = []
-            for j, name in enumerate(frame.inputs):
-                nodes, weights = (part.to(x.device) for part in frame.inputs[name].rule())
-                parts.append(recurrence(frame(nodes[:, None].expand(-1, x.shape[1]))[None, :, j], weights, degree))
+            for j, name in enumerate(scaling.inputs):
+                nodes, weights = (part.to(x.device) for part in scaling.inputs[name].rule())
+                parts.append(recurrence(scaling(nodes[:, None].expand(-1, x.shape[1]))[None, :, j], weights, degree))
             coefficients = torch.cat(parts)
         else:
             coefficients = _on_rows(z, degree)
         coefficients, z = torch.cat([coefficients, 0 * coefficients[:1]]), torch.cat([z, 0 * z[:, :1]], 1)
         limits = Limits(tuple(highest_degrees(coefficients)), degree, q_norms)
-        return cls(proposal, coefficients, limits, z, frame.warp(y) + blur, frame.warp.log_slope(y))
+        return cls(
+            proposal,
+            coefficients,
+            limits,
+            z,
+            scaling.response_transform(y) + blur,
+            scaling.response_transform.log_slope(y),
+        )
 
     def with_trend(self, fit: Fit) -> "View":
         """The view with the location of ``fit`` as its trend, if that involves several inputs."""

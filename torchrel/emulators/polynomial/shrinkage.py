@@ -9,7 +9,7 @@ from torchrel.emulators.polynomial.stepwise import Limits, neighbours, penalty, 
 _PULL = 0.2  # how much of a left-out term's posterior mean the fit takes; more raised the error in Pf
 
 
-def hedge(sample: Sample, fit: Fit, limits: Limits) -> Fit:
+def with_shrinkage(sample: Sample, fit: Fit, limits: Limits) -> Fit:
     """Refit with the left-out neighbours of the selected terms, each shrunk towards zero.
 
     Each has a spike-and-slab prior: zero, or normal with several times its own sampling variance. The
@@ -33,7 +33,7 @@ def hedge(sample: Sample, fit: Fit, limits: Limits) -> Fit:
         relief[term], size = known * (1 / share - 1 / variance), size + share
     # Any guard against overfitting goes by the runs per group of eight free coefficients.
     guarded = replace(sample, family=sample.family.regularised(n / max(1, size / 8)))
-    hedged = maximize(guarded, dict.fromkeys(priors, 0.0) | fit.coefficients, priors, 1e-3)
+    shrunk = maximize(guarded, dict.fromkeys(priors, 0.0) | fit.coefficients, priors, 1e-3)
     return replace(
-        hedged, hessian=hedged.hessian - fit.theta.new_tensor([relief.get(t, 0) for t in hedged.terms]).diag()
+        shrunk, hessian=shrunk.hessian - fit.theta.new_tensor([relief.get(t, 0) for t in shrunk.terms]).diag()
     )

@@ -33,7 +33,7 @@ def solve(residual: Callable[[Tensor], tuple[Tensor, Tensor]], x: Tensor, low: T
     return torch.where(value.isnan(), math.nan, x)
 
 
-class Law(Distribution):
+class ScalarDistribution(Distribution):
     """A batch of scalar float64 laws with both tails, and sampling from a given generator."""
 
     arg_constraints: dict[str, constraints.Constraint] = {}  # noqa: RUF012

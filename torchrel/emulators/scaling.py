@@ -1,26 +1,27 @@
 """The coordinates in which an emulator sees its inputs and its response."""
 
 from collections.abc import Sequence
-from typing import Literal
+from typing import ClassVar, Literal
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torchrel.distributions.warp import Warp
+from torchrel.distributions.transform import ResponseTransform
 from torchrel.inputs.joint import Inputs
-from torchrel.state import blank
+from torchrel.state import Resizable, blank
 
 Coordinate = Literal["physical", "log", "normal"]
 _COORDINATES: tuple[Coordinate, ...] = ("physical", "log", "normal")
 
 
-class Frame(nn.Module):
-    """Maps each input to a standardised coordinate, and holds the response's :class:`Warp`."""
+class Scaling(Resizable):
+    """Maps each input to a standardised coordinate, and holds the response's :class:`ResponseTransform`."""
 
     kinds: Tensor
     centre: Tensor
     width: Tensor
-    warp_values: Tensor
+    transform_values: Tensor
+    _former_names: ClassVar[dict[str, str]] = {"warp_values": "transform_values"}
 
     def __init__(self, inputs: Inputs) -> None:
         super().__init__()
@@ -28,21 +29,23 @@ class Frame(nn.Module):
         self.register_buffer("kinds", blank(len(inputs), dtype=torch.long))
         self.register_buffer("centre", blank(len(inputs)))
         self.register_buffer("width", blank(len(inputs)))
-        self.register_buffer("warp_values", blank(7))
+        self.register_buffer("transform_values", blank(7))
 
     @classmethod
-    def fitted(cls, inputs: Inputs, x: Tensor, warp: Warp, coordinates: Sequence[Coordinate] = ()) -> "Frame":
-        frame = cls(inputs).to(x.device)
+    def fitted(
+        cls, inputs: Inputs, x: Tensor, response_transform: ResponseTransform, coordinates: Sequence[Coordinate] = ()
+    ) -> "Scaling":
+        scaling = cls(inputs).to(x.device)
         if coordinates:
-            frame.kinds = torch.tensor([_COORDINATES.index(name) for name in coordinates], device=x.device)
-        mapped = frame._mapped(x)
+            scaling.kinds = torch.tensor([_COORDINATES.index(name) for name in coordinates], device=x.device)
+        mapped = scaling._mapped(x)
         varies = mapped.amax(0) > mapped.amin(0)
-        frame.centre = torch.where(varies, mapped.mean(0), mapped[0])
-        frame.width, frame.warp_values = torch.where(varies, mapped.std(0), 1), warp.values
-        return frame
+        scaling.centre = torch.where(varies, mapped.mean(0), mapped[0])
+        scaling.width, scaling.transform_values = torch.where(varies, mapped.std(0), 1), response_transform.values
+        return scaling
 
-    def clone(self) -> "Frame":
-        twin = Frame(self.inputs).to(self.width.device)
+    def clone(self) -> "Scaling":
+        twin = Scaling(self.inputs).to(self.width.device)
         twin.load_state_dict(self.state_dict())
         return twin
 
@@ -55,8 +58,8 @@ class Frame(nn.Module):
         return [_COORDINATES[kind] for kind in self.kinds.tolist()]
 
     @property
-    def warp(self) -> Warp:
-        return Warp(self.warp_values)
+    def response_transform(self) -> ResponseTransform:
+        return ResponseTransform(self.transform_values)
 
     def _mapped(self, x: Tensor) -> Tensor:
         columns = list(x.unbind(-1))

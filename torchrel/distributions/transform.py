@@ -7,7 +7,7 @@ from torch import Tensor
 
 
 @dataclass(frozen=True)
-class Warp:
+class ResponseTransform:
     """A shifted Box-Cox transform between two affine maps, increasing on the whole line.
 
     With z = (y - centre) / width and w = 1 + bend z, it is ((w^power - 1) / (power bend) - offset) / unit.
@@ -22,7 +22,7 @@ class Warp:
     values: Tensor
 
     @classmethod
-    def fitted(cls, y: Tensor, bend: Tensor | None = None, power: Tensor | None = None) -> "Warp":
+    def fitted(cls, y: Tensor, bend: Tensor | None = None, power: Tensor | None = None) -> "ResponseTransform":
         """The transform that standardises ``y``, for a bend in units of ``y``'s standard deviation.
 
         Bends and powers of shape (m, 1) give m transforms at once.
