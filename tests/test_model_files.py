@@ -88,7 +88,7 @@ def test_a_format_1_auto_opens_with_a_gp_that_was_never_fitted(tmp_path):
     described["options"]["candidates"].append("gp")
     state["_ranking"] = torch.cat([state["_ranking"], torch.zeros(1, 2)])
     for key, value in safetensors.torch.load_file(STORED / "format_1_gp" / "model.safetensors").items():
-        is_sized_by_runs = value.ndim and not key.startswith("data_scaling.")
+        is_sized_by_runs = value.ndim and not key.startswith("frame.")
         state[f"members.gp.{key}"] = value.new_zeros(0) if is_sized_by_runs else torch.zeros_like(value)
     safetensors.torch.save_file(state, tmp_path / "model", {"torchrel": json.dumps(described)})
     assert torch.equal(tr.load(tmp_path / "model")([0.3]).cdf(1), tr.load(path)([0.3]).cdf(1))
