@@ -141,7 +141,7 @@ class Auto(Emulator):
         self._held_out = torch.stack([mixed, (densities + weights.log()[:, None]).logsumexp(0)])
         best = self._mixed()[0][0]
         self.x, self.y, self._step, self._converged = best.x, best.y, best._step, best._converged
-        self.data_scaling = best.scaling.clone()
+        self.data_scaling = best.data_scaling.clone()
 
     def _draft(self) -> Emulator:
         return SPCE(self.inputs).to(self.device)._draft()

@@ -33,10 +33,10 @@ DETAILS: dict[str, type] = {
 
 
 def _built(kind: Any, value: Any) -> Any:
-    """JSON's null stands for any number that is not finite, and comes back as NaN."""
+    """JSON's null stands for any number that is not finite, and comes back as NaN. Old files lack some fields."""
     origin, parts = get_origin(kind) or kind, get_args(kind)
     if value is None:
-        return math.nan if kind is float else None
+        return math.nan if kind is float else origin() if origin in (dict, tuple, int) else None
     if origin in (Union, UnionType):
         return _built(parts[0], value)
     if origin is tuple:
