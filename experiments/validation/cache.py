@@ -61,7 +61,7 @@ def complete(version, plan, workers=1):
     waiting, running, done = iter(missing), set(), 0
     with ProcessPoolExecutor(workers, get_context("spawn"), start_worker, (version.folder,)) as pool:
         while done < len(missing):
-            # No study is queued behind a busy worker, so an interrupt ends the experiment at once.
+            # No study is queued behind a busy worker, so none starts after an interrupt.
             free = workers - len(running)
             running |= {pool.submit(run_and_save, version, plan, *study) for study in islice(waiting, free)}
             ended, running = wait(running, return_when="FIRST_COMPLETED")
