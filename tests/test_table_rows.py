@@ -62,6 +62,7 @@ def test_summary_rows_are_left_out_with_a_note(tmp_path, form):
     assert is_same(found)
     assert not remarks.skipped
     assert remarks.notes[0].startswith("Summary rows: left out")
+    assert remarks.notes[0].code == "summary_rows"
 
 
 def test_a_row_below_an_unlabelled_mean_is_not_taken_for_a_run(tmp_path):
@@ -172,6 +173,7 @@ def test_a_code_other_than_the_declared_one_is_noted(tmp_path):
     _, remarks = read(tmp_path, text(with_value(1e30, frame=with_value(9.96921e36), rows=[9])), missing=9.97e36)
     assert len(remarks.skipped) == 3
     assert "holds 1e+30 on line 11" in remarks.notes[0]
+    assert remarks.notes[0].code == "suspect_value"
 
 
 def replicated(respond, levels=12, replications=40, seed=0, order="cycled"):
@@ -248,6 +250,7 @@ def test_copies_are_named_and_settled_either_way(tmp_path, copy):
     found, remarks = read(tmp_path, text(both), repeats="drop")
     assert is_same(found, first[NAMES])
     assert remarks.notes[0].endswith("were left out.")
+    assert remarks.notes[0].code == "repeated_rows"
     assert is_read_as(tmp_path, text(both), both[NAMES], repeats="keep")
 
 

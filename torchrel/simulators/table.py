@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from torchrel.arguments import checked
+from torchrel.diagnostics import Diagnostic
 from torchrel.errors import InputError, located, unknown
 from torchrel.inputs.joint import Inputs
 from torchrel.inputs.marginal import Constant
@@ -32,7 +33,7 @@ class Table:
     """
 
     skipped: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
+    notes: tuple[Diagnostic, ...] = ()
 
     def __init__(self, x: Any, y: Any) -> None:
         self.x, self.y = x, y

@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from torchrel.diagnostics import Diagnostic
 from torchrel.tables.cells import Cells, Flaw, listed, matching
 from torchrel.tables.grid import Grid, Head
 from torchrel.tables.header import COMMENT, NO_NUMBER, Wanted, is_comment
@@ -20,7 +21,7 @@ _UNNAMED = 50  # columns beyond the header that are looked at
 _SAMPLE = 200  # rows from which a column is judged to hold numbers or words
 
 
-def rows_above(rows: Sequence[Sequence[str]], names: list[str], wanted: Wanted, unit: str) -> list[str]:
+def rows_above(rows: Sequence[Sequence[str]], names: list[str], wanted: Wanted, unit: str) -> list[Diagnostic]:
     """A note on the rows above the header that look like runs, if there are any."""
     used = wanted.positions(names).values()
     found = [
@@ -32,8 +33,10 @@ def rows_above(rows: Sequence[Sequence[str]], names: list[str], wanted: Wanted, 
         return []
     where = listed(unit, np.array(found))
     return [
-        f"Table layout: the numbers on {where} stand above the header, and were left out. "
-        "If they are runs, move it above them."
+        Diagnostic.of(
+            "table_layout",
+            f"the numbers on {where} stand above the header, and were left out. If they are runs, move it above them.",
+        )
     ]
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from torchrel.diagnostics import Diagnostic
 from torchrel.errors import InputError
 
 UNSAVED = "=unsaved formula"  # stands in the cell of a formula that was never calculated
@@ -32,7 +33,7 @@ class Cells:
         flaws: A :class:`Flaw` for each row.
         others: The remaining columns, which may label a row or identify a run.
         skipped: Where the runs are that the reader itself had to skip.
-        notes: What the reader left out or assumed, in sentences for the result's warnings.
+        notes: What the reader left out or assumed, as warnings for the result.
     """
 
     columns: dict[str, pa.Array]
@@ -42,7 +43,7 @@ class Cells:
     others: dict[str, pa.Array] = field(default_factory=dict)
     separator: str = ""
     skipped: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
+    notes: tuple[Diagnostic, ...] = ()
 
     @staticmethod
     def of(columns: dict[str, pa.Array], others: dict[str, pa.Array] | None = None) -> "Cells":
@@ -67,7 +68,7 @@ class Cells:
             flaws=self.flaws[~rows],
         )
 
-    def noting(self, *notes: str) -> "Cells":
+    def noting(self, *notes: Diagnostic) -> "Cells":
         return replace(self, notes=(*self.notes, *notes))
 
     def where(self, rows: np.ndarray) -> str:

@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from torchrel.diagnostics import Diagnostic
 from torchrel.errors import InputError
 from torchrel.tables import body, tecplot
 from torchrel.tables.cells import Cells, Flaw
@@ -64,24 +65,29 @@ def _cut_off(found: Cells, last_line: str) -> Cells:
             return replace(found, flaws=np.r_[found.flaws[:-1], found.flaws[-1] or Flaw.CUT_OFF])
         if np.mean(np.array(lengths) <= own) < _RARE:
             return found.noting(
-                f"Table layout: it ends in {last!r} on line {found.places[-1]}, which is shorter than the numbers "
-                "above it and may be cut off. If it is whole, end the line."
+                Diagnostic.of(
+                    "table_layout",
+                    f"it ends in {last!r} on line {found.places[-1]}, which is shorter than the numbers "
+                    "above it and may be cut off. If it is whole, end the line.",
+                )
             )
     return found
 
 
-def _notes(head: list[str], layout: Layout, wanted: Wanted, widths: np.ndarray) -> Iterator[str]:
+def _notes(head: list[str], layout: Layout, wanted: Wanted, widths: np.ndarray) -> Iterator[Diagnostic]:
     above = [split(line, layout.separator) if not is_comment(line) else [] for line in head[: layout.at]]
     yield from body.rows_above(above, layout.names, wanted, "line")
     if layout.has_row_names and not head[layout.start].lstrip().startswith('"'):
-        yield (
-            "Table layout: the rows have one cell more than the header, and the first was taken for the row's name. "
-            "To settle it, give every column a name."
+        yield Diagnostic.of(
+            "table_layout",
+            "the rows have one cell more than the header, and the first was taken for the row's name. "
+            "To settle it, give every column a name.",
         )
     elif len(widths) > 1 and any(map(str.strip, layout.names[widths.max() :])):
-        yield (
-            "Table layout: the header has more names than its rows have cells, and the last names were taken for "
-            "empty columns. To settle it, remove the names that have no column."
+        yield Diagnostic.of(
+            "table_layout",
+            "the header has more names than its rows have cells, and the last names were taken for "
+            "empty columns. To settle it, remove the names that have no column.",
         )
 
 

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 
+from torchrel.diagnostics import Diagnostic
 from torchrel.errors import InputError
 from torchrel.tables import summaries
 from torchrel.tables.cells import Cells
@@ -110,13 +111,20 @@ def joined(sheets: dict[str, Cells], names: Sequence[str], may_skip: bool) -> Ce
         notes = (
             []
             if is_sure
-            else [f"Table layout: {titles} were paired by {key!r}. To settle it, give the key one name on both."]
+            else [
+                Diagnostic.of(
+                    "table_layout", f"{titles} were paired by {key!r}. To settle it, give the key one name on both."
+                )
+            ]
         )
     else:
         partners = _in_order(own, other, titles)
         notes = [
-            f"Table layout: the rows of {titles} were paired in their order, since they share no key. "
-            "If one was sorted, Pf is wrong. To settle it, add a column of run numbers to both."
+            Diagnostic.of(
+                "table_layout",
+                f"the rows of {titles} were paired in their order, since they share no key. "
+                "If one was sorted, Pf is wrong. To settle it, add a column of run numbers to both.",
+            )
         ]
     for name in own.columns.keys() & other.columns.keys():
         ours, theirs = (

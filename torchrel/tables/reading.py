@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from torchrel.diagnostics import Diagnostic
 from torchrel.errors import InputError, located
 from torchrel.tables import codes, formats, repeats, statistics, summaries
 from torchrel.tables.cells import UNSAVED, Cells, Flaw, is_text, matching
@@ -23,11 +24,11 @@ class Remarks(NamedTuple):
 
     Attributes:
         skipped: Where the runs are that lack a number.
-        notes: Warnings on the other rows that were left out, and on what was assumed. Each begins with its title.
+        notes: Warnings on the other rows that were left out, and on what was assumed.
     """
 
     skipped: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
+    notes: tuple[Diagnostic, ...] = ()
 
 
 class Columns(NamedTuple):
@@ -111,7 +112,9 @@ def _on_codes(cells: Cells, values: Values, declared: list[float] | None) -> Cel
     )
     if declared:
         return cells.noting(
-            f"Suspect value: the table's {where}. It was taken as real; if it is a code, add it to missing."
+            Diagnostic.of(
+                "suspect_value", f"the table's {where}. It was taken as real; if it is a code, add it to missing."
+            )
         )
     listed = ", ".join(dict.fromkeys(f"{code:.10g}" for name in found for code in found[name]))
     raise InputError(
@@ -129,10 +132,12 @@ def _on_repeats(cells: Cells, values: Values, options: Options) -> tuple[Cells, 
     what = f"{cells.where(found.rows)} ({count}) repeat {cells.where(found.originals)}"
     remedy = "set repeats to 'drop' if they are copies, or to 'keep' if they are runs of their own"
     if options.repeats == "drop":
-        return _without(cells.noting(f"Repeated rows: the table's {what}, and were left out."), values, found.rows)
+        note = Diagnostic.of("repeated_rows", f"the table's {what}, and were left out.")
+        return _without(cells.noting(note), values, found.rows)
     if found.is_grave:
         raise InputError(f"{what}, as if pasted twice; {remedy}")
-    return cells.noting(f"Repeated rows: the table's {what}, and were kept. To settle it, {remedy}."), values
+    note = Diagnostic.of("repeated_rows", f"the table's {what}, and were kept. To settle it, {remedy}.")
+    return cells.noting(note), values
 
 
 def _complete(cells: Cells, values: Values, options: Options) -> tuple[Cells, Values, tuple[str, ...]]:

@@ -6,6 +6,7 @@ from functools import cache
 
 import numpy as np
 
+from torchrel.diagnostics import Diagnostic
 from torchrel.errors import InputError
 from torchrel.tables.cells import Cells
 from torchrel.tables.summaries import EDGE, FEWEST
@@ -123,7 +124,7 @@ def _parts(places: np.ndarray) -> list[np.ndarray]:
     return [*np.split(rows, starts), rows] if 0 < len(starts) < _PARTS else [rows]
 
 
-def unlabelled(cells: Cells, values: dict[str, np.ndarray]) -> tuple[np.ndarray, list[str]]:
+def unlabelled(cells: Cells, values: dict[str, np.ndarray]) -> tuple[np.ndarray, list[Diagnostic]]:
     """Which rows at the bottom or at the top are statistics of the others, with a note on them."""
     is_summary, names = np.zeros(len(cells.places), bool), list[str | None]()
     for part in _parts(cells.places):
@@ -143,4 +144,5 @@ def unlabelled(cells: Cells, values: dict[str, np.ndarray]) -> tuple[np.ndarray,
     if not names:
         return is_summary, []
     where, what = cells.where(is_summary), ", ".join(dict.fromkeys(map(str, names)))
-    return is_summary, [f"Summary rows: left out {where} of the table, with the {what} of the other rows."]
+    note = Diagnostic.of("summary_rows", f"left out {where} of the table, with the {what} of the other rows.")
+    return is_summary, [note]

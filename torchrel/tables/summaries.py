@@ -6,6 +6,7 @@ from itertools import dropwhile, groupby
 import numpy as np
 import pyarrow as pa
 
+from torchrel.diagnostics import Diagnostic
 from torchrel.tables.cells import Cells, is_text, matching
 from torchrel.tables.header import NO_NUMBER
 from torchrel.tables.numbers import looks_numeric
@@ -85,6 +86,9 @@ def without_labelled(cells: Cells) -> Cells:
         return cells
     named = ", ".join(dict.fromkeys(repr(label.strip()) for label in labels))
     return cells.without(is_summary).noting(
-        f"Summary rows: left out {cells.where(is_summary)} of the table, labelled {named}. "
-        "If they are runs, give them other labels."
+        Diagnostic.of(
+            "summary_rows",
+            f"left out {cells.where(is_summary)} of the table, labelled {named}. "
+            "If they are runs, give them other labels.",
+        )
     )
