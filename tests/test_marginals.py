@@ -147,7 +147,7 @@ def test_a_moment_that_does_not_exist_is_not_a_number():
         (lambda: tr.Lognormal(mean=1, sigma=1), "either mean and std, or mu and sigma"),
         (lambda: tr.Uniform(lower=2, upper=1), "less than upper"),
         (lambda: tr.Triangular(lower=0, mode=3, upper=2), "mode must lie between"),
-        (lambda: tr.Beta(mean=0.5, std=0.6), "no beta law"),
+        (lambda: tr.Beta(mean=0.5, std=0.6), "no beta distribution"),
         (lambda: tr.Student(df=2, mean=0, std=1), "no finite std"),
         (lambda: tr.Exponential(mean=1, std=2), "give only one"),
         (lambda: tr.Empirical([1, math.nan]), "NaN"),

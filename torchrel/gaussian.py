@@ -1,4 +1,4 @@
-"""The standard normal law, accurate in both tails (``torch.special.ndtr`` is 2% off at -8)."""
+"""The standard normal distribution, accurate in both tails (``torch.special.ndtr`` is 2% off at -8)."""
 
 import math
 

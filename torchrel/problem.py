@@ -45,9 +45,9 @@ class Failure:
     def occurs(self, y: Tensor) -> Tensor:
         return y <= self.threshold if self.side == "below" else y >= self.threshold
 
-    def probability(self, law: ScalarDistribution, level: Any) -> Tensor:
-        """The tail of ``law`` beyond ``level`` on the failing side."""
-        return law.cdf(level) if self.side == "below" else law.sf(level)
+    def probability(self, distribution: ScalarDistribution, level: Any) -> Tensor:
+        """The tail of ``distribution`` beyond ``level`` on the failing side."""
+        return distribution.cdf(level) if self.side == "below" else distribution.sf(level)
 
     def __str__(self) -> str:
         return f"y {'<=' if self.side == 'below' else '>='} {self.threshold:g}"
@@ -83,7 +83,7 @@ class Problem:
     """A reliability problem. Give one of ``below`` and ``above``; the threshold itself fails.
 
     Args:
-        inputs: The law of the inputs.
+        inputs: The distribution of the inputs.
         model: A function from a tensor (n, d) to (n,), or to (n, k) for k outputs; a :class:`Simulator`; a
             :class:`Formula`; or a :class:`Table` of past runs.
         below, above: One threshold for all outputs, or a list with one for each. Outputs that fail on different

@@ -1,4 +1,4 @@
-"""Markov moves that leave the standard normal law unchanged, for all chains at once."""
+"""Markov moves that leave the standard normal distribution unchanged, for all chains at once."""
 
 import math
 from typing import Literal

@@ -19,7 +19,7 @@ _START_RADIUS = 3.0
 
 
 @dataclass
-class Survey:
+class SearchSet:
     """The searches for one set of outputs.
 
     Attributes:
@@ -79,7 +79,7 @@ def _start_point(state: LimitState, start: Start) -> np.ndarray:
     return np.zeros(state.dim) if start is None else np.array(start)
 
 
-class _Surveyor:
+class _Searcher:
     def __init__(self, slopes: Derivatives, rules: Rules) -> None:
         self.slopes, self.state, self.rules = slopes, slopes.state, rules
         self.rng = streams.numpy_generator(self.state.generator)
@@ -93,40 +93,40 @@ class _Surveyor:
         """Opposite pairs along random orthogonal directions."""
         points: list[np.ndarray] = []
         while len(points) < count:
-            frame = np.linalg.qr(self.rng.standard_normal((self.state.dim, min(self.state.dim, count))))[0].T
+            directions = np.linalg.qr(self.rng.standard_normal((self.state.dim, min(self.state.dim, count))))[0].T
             radius = _START_RADIUS * self.rng.uniform(0.7, 1.3)
-            points += [side * radius * axis for axis in frame for side in (1, -1)]
+            points += [side * radius * axis for axis in directions for side in (1, -1)]
         return list(self._drawn("starts", np.array(points[:count]))) if count else []
 
-    def search(self, jobs: list[tuple[Survey, np.ndarray]], rules: Rules) -> None:
+    def search(self, jobs: list[tuple[SearchSet, np.ndarray]], rules: Rules) -> None:
         def on_curve(u: np.ndarray) -> None:
             self.slopes.require_repeatable(u, once=True)
 
         searches = []
-        for survey, start in jobs:
-            survey.descents.append(Descent(survey.columns, survey.sign, abs(survey.origin)))
+        for search_set, start in jobs:
+            search_set.descents.append(Descent(search_set.columns, search_set.sign, abs(search_set.origin)))
             searches.append(
-                descend(survey.descents[-1], start, rules, self.sideways, lambda: self.state.count, on_curve)
+                descend(search_set.descents[-1], start, rules, self.sideways, lambda: self.state.count, on_curve)
             )
         self.slopes.drive(searches)
 
-    def _margins(self, survey: Survey, points: list[np.ndarray]) -> np.ndarray:
-        return survey.sign * self.slopes.margins(points)[:, survey.columns]
+    def _margins(self, search_set: SearchSet, points: list[np.ndarray]) -> np.ndarray:
+        return search_set.sign * self.slopes.margins(points)[:, search_set.columns]
 
-    def leave_saddles(self, surveys: list[Survey], rules: Rules) -> None:
+    def leave_saddles(self, search_sets: list[SearchSet], rules: Rules) -> None:
         """Plain HL-RF is not nudged, so where its surface bends, a nudged search goes on from its end."""
-        for survey, end in [(s, d) for s in surveys for d in s.found]:
+        for search_set, end in [(s, d) for s in search_sets for d in s.found]:
             u, g, jacobian = end.path[-1]
             offset = tangent(self.sideways, jacobian[end.multipliers > 0]) / 2
-            if (abs(self._margins(survey, [u + offset]) - g - jacobian @ offset) > 1e-4 * norm(jacobian)).any():
+            if (abs(self._margins(search_set, [u + offset]) - g - jacobian @ offset) > 1e-4 * norm(jacobian)).any():
                 end.is_linear = False
-                self.search([(survey, u)], rules)
-                if norm(survey.descents[-1].u) < norm(u) - 1e-3:
+                self.search([(search_set, u)], rules)
+                if norm(search_set.descents[-1].u) < norm(u) - 1e-3:
                     end.exit = "stalled"
 
-    def mirror_images(self, survey: Survey) -> list[np.ndarray]:
+    def mirror_images(self, search_set: SearchSet) -> list[np.ndarray]:
         """Failing points opposite the nearest design point, or across the axis that its search drifted from."""
-        if not (found := survey.found) or (beta := norm(found[0].u)) < 0.1:
+        if not (found := search_set.found) or (beta := norm(found[0].u)) < 0.1:
             return []
         u, path = found[0].u * (1 + 2 / (1 + beta**2)), found[0].path
         axis = path[1][0] / max(norm(path[1][0]), 1e-300)
@@ -134,10 +134,10 @@ class _Surveyor:
         images = [image for image in images if all(image @ d.u < 0.9 * (d.u @ d.u) for d in found)]
         if not images:
             return []
-        return [image for image, g in zip(images, self._margins(survey, images), strict=True) if (g <= 0).all()]
+        return [image for image, g in zip(images, self._margins(search_set, images), strict=True) if (g <= 0).all()]
 
-    def probe(self, survey: Survey) -> None:
-        if (leading := survey.leading) is None:
+    def probe(self, search_set: SearchSet) -> None:
+        if (leading := search_set.leading) is None:
             return
         u, _, jacobian = leading.path[-1]
         if not leading.is_linear or leading.exit != "converged":
@@ -148,17 +148,17 @@ class _Surveyor:
         if leading.exit != "converged" or leading.is_linear or not binding.any():
             return
         offset = tangent(self.sideways, jacobian[binding]) * np.sqrt(max(len(u) - binding.sum(), 0))
-        beyond, *beside = self._margins(survey, [u * (1 + 1 / (1 + u @ u)), u + offset, u - offset])
-        survey.is_thin = bool((beyond > 0).any() and norm(u) > 0.1)
+        beyond, *beside = self._margins(search_set, [u * (1 + 1 / (1 + u @ u)), u + offset, u - offset])
+        search_set.is_thin = bool((beyond > 0).any() and norm(u) > 0.1)
         beside = [g for g in beside if not np.isnan(g).any()]
-        survey.shifts = [float(leading.multipliers @ g / norm(jacobian.T @ leading.multipliers)) for g in beside]
+        search_set.shifts = [float(leading.multipliers @ g / norm(jacobian.T @ leading.multipliers)) for g in beside]
 
-    def run(self, surveys: list[Survey], first: np.ndarray, starts: int) -> None:
+    def run(self, search_sets: list[SearchSet], first: np.ndarray, starts: int) -> None:
         # A parallel system that fails at the origin has no design point of its own.
-        sought = [survey for survey in surveys if len(survey.columns) == 1 or survey.sign > 0]
+        sought = [search_set for search_set in search_sets if len(search_set.columns) == 1 or search_set.sign > 0]
         points = [first, *self.spread(starts - 1)]
-        self.search([(survey, point) for survey in sought for point in points], self.rules)
-        if not all(any(descent.path for descent in survey.descents) for survey in sought):
+        self.search([(search_set, point) for search_set in sought for point in points], self.rules)
+        if not all(any(descent.path for descent in search_set.descents) for search_set in sought):
             raise self.slopes.undefined()
         own = replace(self.rules, algorithm="sqp")  # for the searches that nobody asked for
         if self.rules.algorithm == "hlrf":
@@ -166,28 +166,28 @@ class _Surveyor:
         if starts == 1:
             points = self.spread(_RESCUE_STARTS)
             self.search([(s, point) for s in sought if s.descents[0].exit == "flat" for point in points], own)
-        self.search([(survey, image) for survey in sought for image in self.mirror_images(survey)], own)
-        for survey in surveys:
-            self.probe(survey)
-            survey.is_cut_short = False
+        self.search([(search_set, image) for search_set in sought for image in self.mirror_images(search_set)], own)
+        for search_set in search_sets:
+            self.probe(search_set)
+            search_set.is_cut_short = False
 
 
-def survey_all(slopes: Derivatives, rules: Rules, start: Start, starts: int) -> list[Survey]:
-    """A survey for each of the limit state's targets."""
+def search_all(slopes: Derivatives, rules: Rules, start: Start, starts: int) -> list[SearchSet]:
+    """Search for the design points of each of the limit state's targets."""
     state = slopes.state
     state.require_random_inputs()
     for name in state.inputs:
         if isinstance(state.inputs[name], Empirical):
             raise NotSmooth(f"input {name!r} is empirical, so the model has no gradient in it; use subset or mcs")
     state.require_memory(starts * (state.dim + 1), "lower starts")
-    first, surveyor = _start_point(state, start), _Surveyor(slopes, rules)
+    first, searcher = _start_point(state, start), _Searcher(slopes, rules)
     try:
         origin = slopes.margins([np.zeros(state.dim)])[0]
     except BudgetSpent:
         raise InputError("the budget allows no search at all; raise it") from None
     while True:
-        surveys = [Survey(columns, origin[columns]) for columns in state.targets]
+        search_sets = [SearchSet(columns, origin[columns]) for columns in state.targets]
         with suppress(WrongAutograd):
             with suppress(BudgetSpent):
-                surveyor.run(surveys, first, starts)
-            return surveys
+                searcher.run(search_sets, first, starts)
+            return search_sets

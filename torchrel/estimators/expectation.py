@@ -1,4 +1,4 @@
-"""Pf = E[s(U)] for a known conditional law, by adaptive importance sampling on Sobol points."""
+"""Pf = E[s(U)] for a known conditional distribution, by adaptive importance sampling on Sobol points."""
 
 import math
 from collections.abc import Callable
@@ -81,15 +81,15 @@ def adapted(
     needed = n / 40
     for _ in range(12):
         u, ratio = mixture.sobol(n, generator)
-        law = distribution_at(u)
-        weights = ratio * failure.probability(law, failure.threshold).nan_to_num(0)
+        distribution = distribution_at(u)
+        weights = ratio * failure.probability(distribution, failure.threshold).nan_to_num(0)
         if effective_size(weights) >= needed:
             arrivals += 1
         else:
-            mild = (failure.sign * law.sample(generator=generator)).nanquantile(0.1) * failure.sign
+            mild = (failure.sign * distribution.sample(generator=generator)).nanquantile(0.1) * failure.sign
             if not failure.occurs(mild):
                 levels = mild + (failure.threshold - mild) * u.new_tensor([0, 0.25, 0.5, 0.75])
-                ladder = ratio * failure.probability(law, levels[:, None]).nan_to_num(0)
+                ladder = ratio * failure.probability(distribution, levels[:, None]).nan_to_num(0)
                 weights = ladder[max(int((effective_size(ladder) >= needed).sum()) - 1, 0)]
             if not weights.max() > 0:
                 break
@@ -125,7 +125,10 @@ def expectation(
     generator: torch.Generator,
     target_cov: float,
 ) -> Integral:
-    """Integrate the failing tail of ``law_at(u)`` over standard normal u, to a numerical CoV or a cap on points."""
+    """Pf = E[s(U)] over standard normal U, where s(u) is the failing tail of ``distribution_at(u)``.
+
+    The points grow in number until the numerical CoV is at most ``target_cov``, or a cap is reached.
+    """
     mixture, n = adapted(distribution_at, dim, failure, generator), 512
     while True:
         u, ratio = mixture.sobol(n, generator, _REPLICATES)

@@ -12,7 +12,7 @@ from torchrel.diagnostics import Code, Diagnostic, without_codes
 from torchrel.estimators import half_spaces
 from torchrel.estimators.derivatives import Derivatives, Gradient, norm
 from torchrel.estimators.descent import TINY, Algorithm, Descent, Exit, Rules
-from torchrel.estimators.design_points import Start, Survey, survey_all
+from torchrel.estimators.design_points import SearchSet, Start, search_all
 from torchrel.estimators.limit_state import LimitState, series_status
 from torchrel.problem import Problem
 from torchrel.result import Result
@@ -130,38 +130,42 @@ def _iterates(state: LimitState, descent: Descent) -> tuple[Iterate, ...]:
     )
 
 
-def _doubts(survey: Survey, points: Sequence[DesignPoint], pf: float, pf_union: float) -> list[Diagnostic]:
-    doubts, beta = [], abs(points[0].beta)
+def _approximation_warnings(
+    search_set: SearchSet, points: Sequence[DesignPoint], pf: float, pf_union: float
+) -> list[Diagnostic]:
+    warnings, beta = [], abs(points[0].beta)
     if abs(pf_union - pf) > 0.05 * pf:
-        doubts.append(
+        warnings.append(
             Diagnostic.of(
                 "several_design_points",
                 f"Pf and beta are those of the nearest of {len(points)}. Together they give Pf = "
                 f"{pf_union:.3e}, and there may be more. Use importance.",
             )
         )
-    if survey.shifts:
-        change = logsumexp(log_ndtr(-beta - np.array(survey.shifts)), b=1 / len(survey.shifts)) - log_ndtr(-beta)
+    if search_set.shifts:
+        change = logsumexp(log_ndtr(-beta - np.array(search_set.shifts)), b=1 / len(search_set.shifts)) - log_ndtr(
+            -beta
+        )
         if abs(change) > np.log(1.3):
-            doubts.append(
+            warnings.append(
                 Diagnostic.of(
                     "curved_surface",
                     f"runs beside the design point are far from its tangent plane, so Pf may be off by a "
                     f"factor of {np.exp(min(abs(change), 20)):.2g} or more. Use sorm or importance.",
                 )
             )
-    if survey.is_thin:
-        doubts.append(
+    if search_set.is_thin:
+        warnings.append(
             Diagnostic.of(
                 "thin_region", "the margin changes back just past the design point, so Pf is off. Use subset."
             )
         )
-    return doubts
+    return warnings
 
 
-def _result(slopes: Derivatives, survey: Survey) -> Result:
-    state, leading, found = slopes.state, survey.leading, survey.found
-    exit: Exit = "budget" if leading is None or survey.is_cut_short else leading.exit
+def _result(slopes: Derivatives, search_set: SearchSet) -> Result:
+    state, leading, found = slopes.state, search_set.leading, search_set.found
+    exit: Exit = "budget" if leading is None or search_set.is_cut_short else leading.exit
     points = tuple(_design_point(state, descent) for descent in found)
     iterates = _iterates(state, leading) if leading else ()
     history: list[Mapping[str, float]] = []
@@ -171,17 +175,17 @@ def _result(slopes: Derivatives, survey: Survey) -> Result:
             {"n_evaluations": count, "pf": float(ndtr(-beta)), "beta": beta}
             for count, beta in zip(leading.counts, indices, strict=True)
         ]
-    pf = pf_union = history[-1]["pf"] if history else float(survey.sign < 0)
+    pf = pf_union = history[-1]["pf"] if history else float(search_set.sign < 0)
     if exit == "converged":
         pf_union = union_of(points, [first_order_index(descent) for descent in found])
-        warnings = _doubts(survey, points, pf, pf_union)
-    elif exit in ("budget", "max_iterations") or slopes.has_failed(survey.columns, survey.sign):
+        warnings = _approximation_warnings(search_set, points, pf, pf_union)
+    elif exit in ("budget", "max_iterations") or slopes.has_failed(search_set.columns, search_set.sign):
         warnings = [Diagnostic.of("unfinished_search", f"{_STOPS[exit]}.")]
     else:
-        code: Code = "no_failure_found" if survey.sign > 0 else "no_safe_point_found"
+        code: Code = "no_failure_found" if search_set.sign > 0 else "no_safe_point_found"
         text = f"no run crossed the threshold, which proves nothing. Check it. If it is right, {_STOPS[exit]}."
         warnings = [Diagnostic.of(code, text)]
-    origin = tuple(survey.origin.tolist())
+    origin = tuple(search_set.origin.tolist())
     details = FormDetails(points, pf_union, exit, max(len(iterates) - 1, 0), iterates, origin, slopes.scheme)
     return Result(
         method="form",
@@ -225,8 +229,8 @@ def from_outputs(state: LimitState, outputs: Sequence[Result], indices: Sequence
     )
 
 
-def first_order(state: LimitState, options: Mapping[str, Any]) -> tuple[Derivatives, list[Survey], list[Result]]:
-    """Search with the arguments of :func:`form`. There is a result for each survey with searches of its own."""
+def first_order(state: LimitState, options: Mapping[str, Any]) -> tuple[Derivatives, list[SearchSet], list[Result]]:
+    """Search with the arguments of :func:`form`. There is a result for each set of outputs that was searched."""
     slopes = Derivatives(state, options["gradient"], options["step"])
     rules = Rules(*(options[item.name] for item in fields(Rules)))
     # No search can get closer to the surface than the inputs are rounded.
@@ -235,9 +239,9 @@ def first_order(state: LimitState, options: Mapping[str, Any]) -> tuple[Derivati
         tolerance_u=max(rules.tolerance_u, 2 * slopes.rounding),
         tolerance_g=max(rules.tolerance_g, slopes.rounding),
     )
-    surveys = survey_all(slopes, rules, options["start"], options["starts"])
-    surveys = [survey for survey in surveys if len(survey.columns) == 1 or survey.sign > 0]
-    return slopes, surveys, [_result(slopes, survey) for survey in surveys]
+    search_sets = search_all(slopes, rules, options["start"], options["starts"])
+    search_sets = [search_set for search_set in search_sets if len(search_set.columns) == 1 or search_set.sign > 0]
+    return slopes, search_sets, [_result(slopes, search_set) for search_set in search_sets]
 
 
 def form_on(state: LimitState, options: Mapping[str, Any]) -> Result:

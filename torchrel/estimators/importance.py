@@ -89,17 +89,17 @@ def _gaussian_batches(state: LimitState, density: GaussianMixture | None) -> sam
     return batch
 
 
-def _given_batches(state: LimitState, laws: Sequence[Inputs]) -> tuple[sampling.Batches, list[Diagnostic]]:
-    """Draws from an equal mixture of the user's laws, and a warning if those leave inputs out."""
+def _given_batches(state: LimitState, densities: Sequence[Inputs]) -> tuple[sampling.Batches, list[Diagnostic]]:
+    """Draws from an equal mixture of the user's densities, and a warning if those leave inputs out."""
     inputs, gaps = state.inputs, []
-    for law in laws:
-        if law.names != inputs.names:
+    for density in densities:
+        if density.names != inputs.names:
             raise InputError(f"density must have the inputs {', '.join(inputs)}, in that order")
         for name in inputs:
-            if Constant in (type(law[name]), type(inputs[name])) and law[name].support != inputs[name].support:
+            if Constant in (type(density[name]), type(inputs[name])) and density[name].support != inputs[name].support:
                 raise InputError(f"density: {name!r} must be the same constant as in the problem, or vary in both")
     for name in inputs:
-        ends = [law[name].support for law in laws]
+        ends = [density[name].support for density in densities]
         if (
             min(end[0] for end in ends) > inputs[name].support[0]
             or max(end[1] for end in ends) < inputs[name].support[1]
@@ -107,13 +107,17 @@ def _given_batches(state: LimitState, laws: Sequence[Inputs]) -> tuple[sampling.
             gaps.append(name)
 
     def batch(n: int, drawn: int) -> sampling.Batch:
-        picks = torch.randint(len(laws), (drawn,), generator=state.generator, device=state.device)
-        counts = picks.bincount(minlength=len(laws)).tolist()
+        picks = torch.randint(len(densities), (drawn,), generator=state.generator, device=state.device)
+        counts = picks.bincount(minlength=len(densities)).tolist()
         x = torch.cat(
-            [law.sample(count, seed=state.generator) for law, count in zip(laws, counts, strict=True) if count]
+            [
+                density.sample(count, seed=state.generator)
+                for density, count in zip(densities, counts, strict=True)
+                if count
+            ]
         )
         x = state.drawn("sample", x[picks.argsort(stable=True).argsort()])[:n]
-        mixed = torch.stack([law.log_prob(x) for law in laws]).logsumexp(0) - math.log(len(laws))
+        mixed = torch.stack([density.log_prob(x) for density in densities]).logsumexp(0) - math.log(len(densities))
         weights = (inputs.log_prob(x) - mixed).exp().nan_to_num(0)
         possible = weights > 0  # the model need not be defined elsewhere
         if state.outputs is None and not possible.any():  # a run must show how many outputs there are
@@ -173,7 +177,7 @@ def importance(
     Args:
         density: ``design_points`` puts a unit Gaussian on each that a multi-start FORM finds. ``cross_entropy`` adapts
             a Gaussian mixture, and needs no gradient. ``auto`` takes the first where a pilot shows it to work, and
-            otherwise the second. Or give your own law of the inputs, or a list of them to mix equally.
+            otherwise the second. Or give your own distribution of the inputs, or a list of them to mix equally.
         form: An earlier result of :func:`form` or :func:`sorm`, or arguments for the search.
         defensive: The share of samples drawn about the origin, which guards against missed regions; 0.15 by default.
         n: Samples for the estimate: 10,000 by default, or at most 1e7 with ``target_cov``.
@@ -200,7 +204,7 @@ def importance(
             batch, heaviest = _gaussian_batches(state, found), 1.0 if not found else 3 / share if share else math.inf
         elif defensive is not None or not density:
             raise InputError(
-                "give one law or more as the density, and leave out defensive; to defend it, add the inputs"
+                "give one distribution or more as the density, and leave out defensive; to defend it, add the inputs"
             )
         else:
             batch, warnings = _given_batches(state, [density] if isinstance(density, Inputs) else density)

@@ -12,7 +12,7 @@ from torchrel.diagnostics import Diagnostic, without_codes
 from torchrel.estimators import form
 from torchrel.estimators.derivatives import Derivatives, Gradient, norm
 from torchrel.estimators.descent import Algorithm, Descent
-from torchrel.estimators.design_points import Start, Survey
+from torchrel.estimators.design_points import SearchSet, Start
 from torchrel.estimators.limit_state import BudgetSpent, LimitState
 from torchrel.problem import Problem
 from torchrel.result import Result
@@ -63,9 +63,9 @@ def _indices(descent: Descent, curvatures: np.ndarray) -> tuple[float, float]:
     return float(hohenbichler), float(breitung)
 
 
-def _refined(slopes: Derivatives, survey: Survey, first: Result) -> tuple[Result, np.ndarray]:
+def _refined(slopes: Derivatives, search_set: SearchSet, first: Result) -> tuple[Result, np.ndarray]:
     """The second-order result, and both indices of each design point. Where it has none, FORM's stand in."""
-    points, found, faults = first.details.design_points, survey.found, []
+    points, found, faults = first.details.design_points, search_set.found, []
     plain = np.array([[form.first_order_index(descent)] * 2 for descent in found]).reshape(-1, 2)
     shapes, indices, pf = [], plain, [first.pf, first.pf]
     try:
@@ -104,7 +104,7 @@ def _refined(slopes: Derivatives, survey: Survey, first: Result) -> tuple[Result
                     "several_design_points", f"Pf is that of all {len(points)}, and there may be more. Use importance."
                 )
             )
-    curvatures, hessian = (survey.sign * part for part in shapes[0]) if shapes else (np.zeros(0), np.zeros((0, 0)))
+    curvatures, hessian = (search_set.sign * part for part in shapes[0]) if shapes else (np.zeros(0), np.zeros((0, 0)))
     details = SormDetails(
         **vars(first.details),
         pf_form=first.pf,
@@ -143,8 +143,8 @@ def sorm(
     The arguments are those of :func:`form`. Breitung's Π (1 + βκ)^-½ is in the details. There is no interval.
     """
     with LimitState(problem, seed, device, budget, keep_runs) as state:
-        slopes, surveys, firsts = form.first_order(state, locals())
-        refined = [_refined(slopes, survey, first) for survey, first in zip(surveys, firsts, strict=True)]
+        slopes, search_sets, firsts = form.first_order(state, locals())
+        refined = [_refined(slopes, search_set, first) for search_set, first in zip(search_sets, firsts, strict=True)]
     results = [result for result, _ in refined]
     if len(results) == state.outputs != 1:
         system = form.from_outputs(state, results, [indices[:, 0] for _, indices in refined])

@@ -221,8 +221,8 @@ class _OneParameter(Copula):
             theta = brentq(lambda guess: self._tau(guess) - kendall, *self._range, xtol=1e-15)
         super().__init__({"theta": theta}, between)
 
-    def _couple(self, laws: dict[str, Marginal]) -> tuple[list[str], Coupling]:
-        names = random_names(laws)
+    def _couple(self, marginals: dict[str, Marginal]) -> tuple[list[str], Coupling]:
+        names = random_names(marginals)
         if self.parameters["theta"] < 0 and len(names) > 2:
             raise InputError("negative dependence is possible between two inputs only; name them in between")
         return names, self._coupling(self.parameters["theta"])

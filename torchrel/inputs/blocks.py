@@ -11,9 +11,9 @@ from torchrel.inputs.marginal import Marginal
 
 
 class _Affine:
-    def __init__(self, laws: list[Normal]) -> None:
-        rows = [[law._location for law in laws], [law._scale for law in laws]]
-        self.rows, self.is_log = torch.tensor(rows, dtype=torch.float64, device="cpu"), type(laws[0]) is Lognormal
+    def __init__(self, marginals: list[Normal]) -> None:
+        rows = [[marginal._location for marginal in marginals], [marginal._scale for marginal in marginals]]
+        self.rows, self.is_log = torch.tensor(rows, dtype=torch.float64, device="cpu"), type(marginals[0]) is Lognormal
 
     def __call__(self, scores: Tensor) -> Tensor:
         locations, scales = self.rows.to(scores.device)
@@ -21,15 +21,18 @@ class _Affine:
         return values.exp_() if self.is_log else values
 
 
-def blocks(laws: Mapping[int, Marginal]) -> list[tuple[list[int], Callable[[Tensor], Tensor]]]:
-    """Sets of keys, each with the map for a table of their scores: the normal laws, the lognormal, and equal ones."""
+def blocks(marginals: Mapping[int, Marginal]) -> list[tuple[list[int], Callable[[Tensor], Tensor]]]:
+    """Groups of keys, each with one function that maps a table of their normal scores to values.
+
+    The untruncated normal marginals form one group, the lognormal ones another, and so does each set of equal ones.
+    """
     groups: dict[Hashable, list[int]] = {}
-    for key, law in laws.items():
-        is_affine = isinstance(law, Normal) and type(law) in (Normal, Lognormal) and not law._truncated
-        is_known = type(law).__module__ == closed_form.__name__
-        groups.setdefault(type(law) if is_affine else repr(law) if is_known else id(law), []).append(key)
+    for key, marginal in marginals.items():
+        is_affine = isinstance(marginal, Normal) and type(marginal) in (Normal, Lognormal) and not marginal._truncated
+        is_known = type(marginal).__module__ == closed_form.__name__
+        groups.setdefault(type(marginal) if is_affine else repr(marginal) if is_known else id(marginal), []).append(key)
     found: list[tuple[list[int], Callable[[Tensor], Tensor]]] = []
     for label, keys in groups.items():
-        normal = [law for key in keys if isinstance(law := laws[key], Normal)]
-        found.append((keys, _Affine(normal) if isinstance(label, type) else laws[keys[0]].from_normal))
+        normal = [marginal for key in keys if isinstance(marginal := marginals[key], Normal)]
+        found.append((keys, _Affine(normal) if isinstance(label, type) else marginals[keys[0]].from_normal))
     return found

@@ -27,7 +27,7 @@ def _log(p: Tensor, q: Tensor) -> Tensor:
 
 
 class Normal(Continuous):
-    """Normal law.
+    """Normal distribution.
 
     >>> Normal(mean=1.0, std=2.0).from_normal(torch.tensor([3.0])).tolist()
     [7.0]
@@ -70,7 +70,7 @@ class Normal(Continuous):
 
 
 class Lognormal(Normal):
-    """Lognormal law; ``mu`` and ``sigma`` are the mean and standard deviation of its logarithm."""
+    """Lognormal distribution; ``mu`` and ``sigma`` are the mean and standard deviation of its logarithm."""
 
     dist = "lognormal"
 
@@ -103,7 +103,7 @@ class Lognormal(Normal):
 
 
 class Uniform(Continuous):
-    """Uniform law between ``lower`` and ``upper``."""
+    """Uniform distribution between ``lower`` and ``upper``."""
 
     dist = "uniform"
 
@@ -139,7 +139,7 @@ class Uniform(Continuous):
 
 
 class Triangular(Continuous):
-    """Triangular law on [``lower``, ``upper``] with its peak at ``mode``; symmetric if given by moments."""
+    """Triangular distribution on [``lower``, ``upper``] with its peak at ``mode``; symmetric if given by moments."""
 
     dist = "triangular"
 
@@ -189,7 +189,7 @@ class Triangular(Continuous):
 
 
 class _LocationScale(Continuous):
-    """A law on the whole line, ``location + scale * z``."""
+    """A distribution on the whole line, ``location + scale * z``."""
 
     _unit_mean, _unit_std = 0.0, 1.0
 
@@ -215,7 +215,7 @@ class _LocationScale(Continuous):
 
 
 class Gumbel(_LocationScale):
-    """Gumbel law of maxima."""
+    """Gumbel distribution of maxima."""
 
     dist = "gumbel"
     _unit_mean, _unit_std = float(np.euler_gamma), math.pi / math.sqrt(6)
@@ -239,7 +239,7 @@ class Gumbel(_LocationScale):
 
 
 class GumbelMin(Gumbel):
-    """Gumbel law of minima: the mirror image of :class:`Gumbel` about ``location``."""
+    """Gumbel distribution of minima: the mirror image of :class:`Gumbel` about ``location``."""
 
     dist = "gumbel_min"
     _unit_mean = -Gumbel._unit_mean
@@ -255,7 +255,7 @@ class GumbelMin(Gumbel):
 
 
 class Logistic(_LocationScale):
-    """Logistic law."""
+    """Logistic distribution."""
 
     dist = "logistic"
     _unit_std = math.pi / math.sqrt(3)
@@ -272,7 +272,7 @@ class Logistic(_LocationScale):
 
 
 class Laplace(_LocationScale):
-    """Laplace (double exponential) law."""
+    """Laplace (double exponential) distribution."""
 
     dist = "laplace"
     _unit_std = math.sqrt(2)
@@ -290,7 +290,7 @@ class Laplace(_LocationScale):
 
 
 class Weibull(Continuous):
-    """Weibull law: P(X > x) = exp(-(x / scale)^shape)."""
+    """Weibull distribution: P(X > x) = exp(-(x / scale)^shape)."""
 
     dist = "weibull"
 
@@ -332,17 +332,17 @@ class Weibull(Continuous):
 
 
 def _mean_of_one_parameter(mean: float | None, std: float | None, ratio: float, **own: float | None) -> float | None:
-    """The mean, if a law whose std is ``ratio`` times its mean is given by moments."""
+    """The mean, if a distribution whose std is ``ratio`` times its mean is given by moments."""
     ((name, value),) = own.items()
     if (value is None) == (mean is None and std is None):
         raise InputError(f"give either {name}, or mean or std")
     if mean is not None and std is not None and not math.isclose(std, ratio * mean, rel_tol=1e-3):
-        raise InputError(f"this law has std = {ratio:.4g} x mean; give only one of them, or use weibull")
+        raise InputError(f"this distribution has std = {ratio:.4g} x mean; give only one of them, or use weibull")
     return std / ratio if mean is None and std is not None else mean
 
 
 class Exponential(Weibull):
-    """Exponential law, by ``rate``, ``mean`` or ``std``."""
+    """Exponential distribution, by ``rate``, ``mean`` or ``std``."""
 
     dist = "exponential"
 
@@ -362,7 +362,7 @@ class Exponential(Weibull):
 
 
 class Rayleigh(Weibull):
-    """Rayleigh law, by ``scale`` (its mode), ``mean`` or ``std``."""
+    """Rayleigh distribution, by ``scale`` (its mode), ``mean`` or ``std``."""
 
     dist = "rayleigh"
 

@@ -41,7 +41,7 @@ class Copula(ABC):
         self.parameters, self.between = parameters, between
 
     @abstractmethod
-    def _couple(self, laws: dict[str, Marginal]) -> tuple[list[str], Coupling]: ...
+    def _couple(self, marginals: dict[str, Marginal]) -> tuple[list[str], Coupling]: ...
 
     def couple(self, marginals: Mapping[str, Marginal]) -> tuple[list[str], Coupling]:
         """The random inputs that it joins, in the order of the map's columns, and the map."""
@@ -54,8 +54,8 @@ class Copula(ABC):
         return {"name": self.name, **self.parameters} | ({"between": self.between} if self.between else {})
 
 
-def random_names(laws: Mapping[str, Marginal]) -> list[str]:
-    names = [name for name, law in laws.items() if not isinstance(law, Constant)]
+def random_names(marginals: Mapping[str, Marginal]) -> list[str]:
+    names = [name for name, marginal in marginals.items() if not isinstance(marginal, Constant)]
     if len(names) < 2:
         raise InputError("a copula needs two inputs that are not constant; remove it")
     return names
@@ -87,17 +87,19 @@ def _positive_definite(matrix: Tensor, what: str) -> Tensor:
     return matrix
 
 
-def _restricted(matrix: Tensor, laws: Mapping[str, Marginal], names: list[str]) -> Tensor:
-    rows = [list(laws).index(name) for name in names]
+def _restricted(matrix: Tensor, marginals: Mapping[str, Marginal], names: list[str]) -> Tensor:
+    rows = [list(marginals).index(name) for name in names]
     return matrix[rows][:, rows]
 
 
-def _correlated(matrix: Tensor, laws: Mapping[str, Marginal]) -> list[str]:
-    if len(matrix) != len(laws):
-        raise InputError(f"the copula has {len(matrix)} rows but there are {len(laws)} inputs; mend it, or set between")
-    names = [name for name, row in zip(laws, matrix, strict=True) if row.count_nonzero() > 1]
+def _correlated(matrix: Tensor, marginals: Mapping[str, Marginal]) -> list[str]:
+    if len(matrix) != len(marginals):
+        raise InputError(
+            f"the copula has {len(matrix)} rows but there are {len(marginals)} inputs; mend it, or set between"
+        )
+    names = [name for name, row in zip(marginals, matrix, strict=True) if row.count_nonzero() > 1]
     for name in names:
-        if isinstance(laws[name], Constant):
+        if isinstance(marginals[name], Constant):
             raise InputError(f"input {name!r} is constant, so the copula cannot correlate it; put zeros there")
     return names
 
@@ -123,25 +125,25 @@ class _Student(Coupling):
 
     def __init__(self, correlation: Tensor, df: float) -> None:
         self.linear, self.df = _Gaussian(correlation), df
-        self.laws = [Student(df=df + k, location=0, scale=1) for k in range(len(correlation))]
+        self.students = [Student(df=df + k, location=0, scale=1) for k in range(len(correlation))]
 
     def correlate(self, u: Tensor) -> Tensor:
         columns, squares = [], torch.full_like(u[..., 0], self.df)
-        for k, law in enumerate(self.laws):
-            columns.append(law.from_normal(u[..., k]) * (squares / (self.df + k)).sqrt())
+        for k, student in enumerate(self.students):
+            columns.append(student.from_normal(u[..., k]) * (squares / (self.df + k)).sqrt())
             squares = squares + columns[-1] ** 2
-        return self.laws[0].to_normal(self.linear.correlate(torch.stack(columns, -1)))
+        return self.students[0].to_normal(self.linear.correlate(torch.stack(columns, -1)))
 
     def decorrelate(self, z: Tensor) -> Tensor:
-        t = self.linear.decorrelate(self.laws[0].from_normal(z))
-        scales = [((self.df + t[..., :k].square().sum(-1)) / (self.df + k)).sqrt() for k in range(len(self.laws))]
-        return torch.stack([law.to_normal(t[..., k] / scales[k]) for k, law in enumerate(self.laws)], -1)
+        t = self.linear.decorrelate(self.students[0].from_normal(z))
+        scales = [((self.df + t[..., :k].square().sum(-1)) / (self.df + k)).sqrt() for k in range(len(self.students))]
+        return torch.stack([student.to_normal(t[..., k] / scales[k]) for k, student in enumerate(self.students)], -1)
 
     def log_density(self, z: Tensor) -> Tensor:
-        t, df, d = self.laws[0].from_normal(z), self.df, len(self.laws)
+        t, df, d = self.students[0].from_normal(z), self.df, len(self.students)
         constant = math.lgamma((df + d) / 2) - math.lgamma(df / 2) - d / 2 * math.log(df * math.pi)
         joint = constant - (df + d) / 2 * (self.linear.decorrelate(t).square().sum(-1) / df).log1p()
-        return joint - float(self.linear.factor.diagonal().log().sum()) - self.laws[0].log_prob(t).sum(-1)
+        return joint - float(self.linear.factor.diagonal().log().sum()) - self.students[0].log_prob(t).sum(-1)
 
 
 class GaussianCopula(Copula):
@@ -170,11 +172,11 @@ class GaussianCopula(Copula):
         form, self._matrix = _one_matrix(correlation=correlation, pearson=pearson, spearman=spearman, kendall=kendall)
         super().__init__({"pearson" if form == "pearson" else "correlation": self._matrix.tolist()}, between)
 
-    def _couple(self, laws: dict[str, Marginal]) -> tuple[list[str], Coupling]:
-        names = _correlated(self._matrix, laws)
-        matrix = _restricted(self._matrix, laws, names)
+    def _couple(self, marginals: dict[str, Marginal]) -> tuple[list[str], Coupling]:
+        names = _correlated(self._matrix, marginals)
+        matrix = _restricted(self._matrix, marginals, names)
         if "pearson" in self.parameters and names:
-            scores = score_correlation(matrix, {name: laws[name] for name in names})
+            scores = score_correlation(matrix, {name: marginals[name] for name in names})
             matrix = _positive_definite(scores, "the correlation of the normal scores that pearson calls for")
         return names, _Gaussian(matrix)
 
@@ -199,7 +201,7 @@ class StudentCopula(Copula):
         self._matrix = _one_matrix(correlation=correlation, kendall=kendall)[1]
         super().__init__({"correlation": self._matrix.tolist(), "df": df}, between)
 
-    def _couple(self, laws: dict[str, Marginal]) -> tuple[list[str], Coupling]:
-        _correlated(self._matrix, laws)
-        names = random_names(laws)
-        return names, _Student(_restricted(self._matrix, laws, names), self.parameters["df"])
+    def _couple(self, marginals: dict[str, Marginal]) -> tuple[list[str], Coupling]:
+        _correlated(self._matrix, marginals)
+        names = random_names(marginals)
+        return names, _Student(_restricted(self._matrix, marginals, names), self.parameters["df"])

@@ -1,4 +1,4 @@
-"""The joint law of the inputs."""
+"""The joint distribution of the inputs."""
 
 from collections.abc import Iterator, Mapping
 from numbers import Real
@@ -18,11 +18,17 @@ from torchrel.inputs.marginal import Constant, Continuous, Marginal
 from torchrel.inputs.scipy_backed import SciPy
 
 
+def _as_marginal(given: Any) -> Marginal:
+    if isinstance(given, Marginal):
+        return given
+    return Constant(float(given)) if isinstance(given, Real) else SciPy(given)
+
+
 class Inputs:
     """Named marginals and their copula. Points are rows, with columns in the order of the names.
 
     Args:
-        marginals: A torchrel marginal, a frozen SciPy law or a number for each name.
+        marginals: A torchrel marginal, a frozen SciPy distribution or a number for each name.
         copula: The dependence; independent if absent.
 
     Attributes:
@@ -38,17 +44,16 @@ class Inputs:
     def __init__(self, marginals: Mapping[str, Any], copula: Copula | None = None) -> None:
         if not marginals:
             raise InputError("inputs is empty; give at least one marginal")
-        self._marginals: dict[str, Marginal] = {
-            name: law if isinstance(law, Marginal) else Constant(float(law)) if isinstance(law, Real) else SciPy(law)
-            for name, law in marginals.items()
-        }
+        self._marginals: dict[str, Marginal] = {name: _as_marginal(given) for name, given in marginals.items()}
         self.names, self.copula = tuple(marginals), copula
-        laws = list(self._marginals.values())
-        self._random = [i for i, law in enumerate(laws) if not isinstance(law, Constant)]
-        self._joint = {i: law for i, law in enumerate(laws) if isinstance(law, Empirical) and law.joint}
+        in_order = list(self._marginals.values())
+        self._random = [i for i, marginal in enumerate(in_order) if not isinstance(marginal, Constant)]
+        self._joint = {
+            i: marginal for i, marginal in enumerate(in_order) if isinstance(marginal, Empirical) and marginal.joint
+        }
         self.dim = len(self._random)
-        self._blocks = blocks({key: laws[i] for key, i in enumerate(self._random) if i not in self._joint})
-        if len({len(law.values) for law in self._joint.values()}) > 1:
+        self._blocks = blocks({key: in_order[i] for key, i in enumerate(self._random) if i not in self._joint})
+        if len({len(marginal.values) for marginal in self._joint.values()}) > 1:
             raise InputError("joint empirical inputs differ in length; give joint=False to the unrelated ones")
         self._coupling: Coupling | None
         coupled, self._coupling = ([], None) if copula is None else copula.couple(self._marginals)
@@ -107,22 +112,22 @@ class Inputs:
         if len(self._blocks) == 1 and self.dim == len(self) and not self._joint:
             return self._blocks[0][1](scores)
         columns = {
-            i: u.new_full(u.shape[:-1], law.support[0])
-            for i, law in enumerate(self._marginals.values())
-            if isinstance(law, Constant)
+            i: u.new_full(u.shape[:-1], marginal.support[0])
+            for i, marginal in enumerate(self._marginals.values())
+            if isinstance(marginal, Constant)
         }
         by_key = scores.unbind(-1)
         for keys, mapping in self._blocks:
             own = torch.stack([by_key[key] for key in keys], -1)
             columns.update(zip((self._random[key] for key in keys), mapping(own).unbind(-1), strict=True))
-        for first, law in list(self._joint.items())[:1]:  # it picks the row for all of them
-            rows = law.rows(by_key[self._random.index(first)])
+        for first, marginal in list(self._joint.items())[:1]:  # it picks the row for all of them
+            rows = marginal.rows(by_key[self._random.index(first)])
             columns |= {i: other.values.to(u.device)[rows] for i, other in self._joint.items()}
         return torch.stack([columns[i] for i in range(len(self))], -1)
 
     def _scores(self, x: Any) -> Tensor:
         pairs = zip(self._marginals.values(), self.columns(x).unbind(-1), strict=True)
-        return torch.stack([law.to_normal(column) for law, column in pairs], -1)[..., self._random]
+        return torch.stack([marginal.to_normal(column) for marginal, column in pairs], -1)[..., self._random]
 
     def to_normal(self, x: Any) -> Tensor:
         """Map inputs (..., d) to standard normal space (..., dim): the inverse of :meth:`from_normal`."""
@@ -137,9 +142,11 @@ class Inputs:
         x = self.columns(x)
         total = x.new_zeros(x.shape[:-1])
         for i in self._random:
-            if not isinstance(law := self[self.names[i]], Continuous):
-                raise InputError(f"input {self.names[i]!r} is empirical, so it has no density; fit a law to it")
-            total = total + law.log_prob(x[..., i])
+            if not isinstance(marginal := self[self.names[i]], Continuous):
+                raise InputError(
+                    f"input {self.names[i]!r} is empirical, so it has no density; fit a distribution to it"
+                )
+            total = total + marginal.log_prob(x[..., i])
         if self._coupling is None or not self._coupled:
             return total
         return total + self._coupling.log_density(self._scores(x)[..., self._coupled].clamp(-37, 37))
@@ -178,13 +185,13 @@ class Inputs:
         if self._coupled or self._joint:
             return self.from_normal(numbers.normal((n, self.dim)))
         columns = torch.empty(len(self), n, dtype=torch.float64, device=generator.device)
-        for law, column in zip(self._marginals.values(), columns, strict=True):
-            law._fill(column, numbers)
+        for marginal, column in zip(self._marginals.values(), columns, strict=True):
+            marginal._fill(column, numbers)
         return columns.T
 
     @property
     def is_table(self) -> bool:
-        """Whether the law is nothing but equally likely rows."""
+        """Whether the joint distribution consists only of a table's rows, each equally likely."""
         return list(self._joint) == self._random
 
     def rows(self) -> Tensor:
@@ -196,6 +203,6 @@ class Inputs:
         return torch.stack(torch.broadcast_tensors(*columns), 1)
 
     def spec(self) -> dict[str, Any]:
-        """The ``inputs`` and ``copula`` entries of a config that rebuilds this law."""
-        marginals = {name: law.spec() for name, law in self._marginals.items()}
+        """The ``inputs`` and ``copula`` entries of a config that rebuilds this distribution."""
+        marginals = {name: marginal.spec() for name, marginal in self._marginals.items()}
         return {"inputs": marginals, "copula": self.copula.spec() if self.copula else None}

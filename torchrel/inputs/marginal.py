@@ -21,10 +21,10 @@ _FAR = 1e-200  # a tail so small that parts of it, down to 20 standard deviation
 
 
 class Marginal(ABC):
-    """The law of one input.
+    """The distribution of one input.
 
     Attributes:
-        parameters: The law's own parameters, before truncation.
+        parameters: The distribution's own parameters, before truncation.
         support: The least and the greatest value, after truncation.
     """
 
@@ -43,14 +43,14 @@ class Marginal(ABC):
         """The normal score of ``x``."""
 
     def _fill(self, out: Tensor, numbers: Numbers) -> Tensor:
-        """Fill a vector with random values. The commonest laws do it in place."""
+        """Fill a vector with random values. The commonest distributions do it in place."""
         return out.copy_(self.from_normal(numbers.fill_normal(out)))
 
     def rule(self) -> tuple[Tensor, Tensor]:
-        """Nodes and weights, on the CPU, that integrate smooth functions against this law."""
+        """Nodes and weights, on the CPU, that integrate smooth functions against this distribution."""
         u, weights = gaussian.rule(8001, 20.0, _CPU)
         x = self.from_normal(u)
-        return x[x.isfinite()], weights[x.isfinite()]  # some SciPy laws overflow this far out
+        return x[x.isfinite()], weights[x.isfinite()]  # some SciPy distributions overflow this far out
 
     @property
     def mean(self) -> float:
@@ -90,10 +90,10 @@ class Constant(Marginal):
 
 
 class Continuous(Marginal):
-    """A marginal with a density. A subclass describes the law before truncation, tail by tail."""
+    """A marginal with a density. A subclass describes the distribution before truncation, tail by tail."""
 
     def __new__(cls, *args: Any, **given: Any) -> Any:
-        """A law of no width is a :class:`Constant`, so that a parametric study can switch an input off."""
+        """A distribution of no width is a :class:`Constant`, so that a parametric study can switch an input off."""
         if given.keys() == {"mean", "std"} and np.array_equal(given["std"], 0):
             return Constant(given["mean"])
         if given.keys() == {"lower", "upper"} and np.array_equal(given["lower"], given["upper"]):
@@ -113,7 +113,7 @@ class Continuous(Marginal):
             if min(below_top, above_bottom) < _FAR:
                 self._far_tail = FarTail(self._log_density, *self.support[:: -1 if below_top < _FAR else 1])
         if self._truncated and not (self.support[0] < self.support[1] and math.isfinite(self._log_mass)):
-            raise InputError(f"bounds {[lower, upper]} hold none of the {self.dist} law; widen them")
+            raise InputError(f"bounds {[lower, upper]} hold none of the {self.dist} distribution; widen them")
 
     @abstractmethod
     def _tails(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -184,35 +184,35 @@ class Continuous(Marginal):
 # function, and keeps the tail that was not used from leaking NaN into a gradient.
 class _FromNormal(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, u: Tensor, law: Continuous) -> Tensor:
-        x = law._kept_quantile(gaussian.cdf(u), gaussian.cdf(-u))
-        ctx.law = law
+    def forward(ctx: Any, u: Tensor, marginal: Continuous) -> Tensor:
+        x = marginal._kept_quantile(gaussian.cdf(u), gaussian.cdf(-u))
+        ctx.marginal = marginal
         ctx.save_for_backward(u, x)
         return x
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
         u, x = ctx.saved_tensors
-        return grad * (gaussian.log_pdf(u) - ctx.law.log_prob(x)).exp(), None
+        return grad * (gaussian.log_pdf(u) - ctx.marginal.log_prob(x)).exp(), None
 
 
 class _ToNormal(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, x: Tensor, law: Continuous) -> Tensor:
-        u = gaussian.score(*law._kept_tails(x))
-        ctx.law = law
+    def forward(ctx: Any, x: Tensor, marginal: Continuous) -> Tensor:
+        u = gaussian.score(*marginal._kept_tails(x))
+        ctx.marginal = marginal
         ctx.save_for_backward(u, x)
         return u
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
         u, x = ctx.saved_tensors
-        slope = (ctx.law.log_prob(x) - gaussian.log_pdf(u)).exp()
+        slope = (ctx.marginal.log_prob(x) - gaussian.log_pdf(u)).exp()
         return grad * torch.where(u.isfinite(), slope, 0), None
 
 
 def by_moments(mean: float | None, std: float | None, **own: float | None) -> tuple[float, float] | None:
-    """``(mean, std)`` if the law is given by them, ``None`` if by all of its own parameters."""
+    """``(mean, std)`` if the distribution is given by them, ``None`` if by all of its own parameters."""
     given = [name for name, value in {"mean": mean, "std": std, **own}.items() if value is not None]
     if given == list(own):
         return None
@@ -228,4 +228,4 @@ def require_order(lower: float, upper: float) -> None:
 
 def require_positive_mean(mean: float) -> None:
     if mean <= 0:
-        raise InputError(f"mean must be positive for a law of positive values, got {mean:g}")
+        raise InputError(f"mean must be positive for a distribution of positive values, got {mean:g}")

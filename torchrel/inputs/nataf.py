@@ -17,13 +17,13 @@ from torchrel.inputs.marginal import Marginal
 _TERMS = 100
 
 
-def _hermite_coefficients(name: str, law: Marginal) -> np.ndarray:
+def _hermite_coefficients(name: str, marginal: Marginal) -> np.ndarray:
     """The standardised input as a series in the orthonormal Hermite polynomials of its normal score."""
     rule = gaussian.rule(8001, 20.0, torch.device("cpu"))
-    values = law.from_normal(rule[0])
+    values = marginal.from_normal(rule[0])
     u, weights, x = (part[values.isfinite()].numpy() for part in (*rule, values))
     x = x - weights @ x
-    if not (0 < law.std < math.inf and (weights * x * x)[abs(u) < 15].sum() > 0.999 * (weights @ x**2)):
+    if not (0 < marginal.std < math.inf and (weights * x * x)[abs(u) < 15].sum() > 0.999 * (weights @ x**2)):
         raise InputError(f"input {name!r} has no finite, positive variance, so no pearson correlation; use spearman")
     previous, present, coefficients = np.zeros_like(u), np.ones_like(u), [0.0]
     for k in range(_TERMS):
@@ -32,17 +32,17 @@ def _hermite_coefficients(name: str, law: Marginal) -> np.ndarray:
     return np.array(coefficients) / np.linalg.norm(coefficients)
 
 
-def score_correlation(pearson: Tensor, laws: Mapping[str, Marginal]) -> Tensor:
+def score_correlation(pearson: Tensor, marginals: Mapping[str, Marginal]) -> Tensor:
     """By Mehler's formula, inputs with series a and b have correlation Σ a_k b_k ρ^k when their scores have ρ."""
-    names, scores = list(laws), pearson.clone()
-    series = [_hermite_coefficients(name, law) for name, law in laws.items()]
+    names, scores = list(marginals), pearson.clone()
+    series = [_hermite_coefficients(name, marginal) for name, marginal in marginals.items()]
     for i, j in combinations(range(len(names)), 2):
         if wanted := float(pearson[i, j]):
             reached = Polynomial(series[i] * series[j])
             if not reached(-1) < wanted < reached(1):
                 raise InputError(
-                    f"the laws of {names[i]!r} and {names[j]!r} allow a pearson correlation between {reached(-1):.4g} "
-                    f"and {reached(1):.4g} only, got {wanted:g}; weaken it, or use spearman"
+                    f"the marginals of {names[i]!r} and {names[j]!r} allow a pearson correlation between "
+                    f"{reached(-1):.4g} and {reached(1):.4g} only, got {wanted:g}; weaken it, or use spearman"
                 )
             scores[i, j] = scores[j, i] = brentq(reached - wanted, -1, 1, xtol=1e-15)
     return scores

@@ -24,17 +24,17 @@ class _LogDensity(torch.autograd.Function):
     """SciPy's log density, with a central difference in steps of 1e-4 normal scores as its derivative."""
 
     @staticmethod
-    def forward(ctx: Any, x: Tensor, law: "_Frozen") -> Tensor:
-        ctx.law = law
+    def forward(ctx: Any, x: Tensor, marginal: "_Frozen") -> Tensor:
+        ctx.marginal = marginal
         ctx.save_for_backward(x)
-        return _on_host(law._frozen.logpdf, x)
+        return _on_host(marginal._frozen.logpdf, x)
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
-        u = ctx.law.to_normal(ctx.saved_tensors[0])
-        low, high = ctx.law.from_normal(u - 1e-4), ctx.law.from_normal(u + 1e-4)
-        return grad * (ctx.law._log_density(high) - ctx.law._log_density(low)) / (high - low), None
+        u = ctx.marginal.to_normal(ctx.saved_tensors[0])
+        low, high = ctx.marginal.from_normal(u - 1e-4), ctx.marginal.from_normal(u + 1e-4)
+        return grad * (ctx.marginal._log_density(high) - ctx.marginal._log_density(low)) / (high - low), None
 
 
 class _Frozen(Continuous):
@@ -69,10 +69,10 @@ class _Frozen(Continuous):
 
 
 class SciPy(_Frozen):
-    """Any continuous SciPy law. :class:`Inputs` wraps a frozen one by itself; use this to truncate it.
+    """Any continuous SciPy distribution. :class:`Inputs` wraps a frozen one by itself; use this to truncate it.
 
     Args:
-        law: A frozen law, or the name of one in ``scipy.stats``.
+        law: A frozen distribution, or the name of one in ``scipy.stats``.
         parameters: With a name, its keyword arguments.
     """
 
@@ -83,22 +83,22 @@ class SciPy(_Frozen):
         known = {name: value for name, value in vars(stats).items() if isinstance(value, stats.rv_continuous)}
         if isinstance(law, str):
             if law not in known:
-                raise unknown("SciPy law", law, known)
+                raise unknown("SciPy distribution", law, known)
             try:
                 law = known[law](**(parameters or {}))
             except TypeError:
                 shapes = f"{known[law].shapes}, " if known[law].shapes else ""
                 raise InputError(f"SciPy's {law} takes the parameters {shapes}loc, scale") from None
         elif parameters is not None:
-            raise InputError("a frozen SciPy law has its parameters already; leave them out")
+            raise InputError("a frozen SciPy distribution has its parameters already; leave them out")
         elif isinstance(law, stats.rv_continuous) and not law.shapes:
             law = law()
         family = getattr(law, "dist", None)
         if not isinstance(family, stats.rv_continuous):
-            raise InputError(f"expected a torchrel marginal or a frozen continuous SciPy law, got {law!r}")
+            raise InputError(f"expected a torchrel marginal or a frozen continuous SciPy distribution, got {law!r}")
         names = [*(law.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
         given = dict(zip(names, law.args, strict=False)) | law.kwds
-        # Only a law that scipy.stats ships can be rebuilt from its name.
+        # Only a distribution that scipy.stats ships can be rebuilt from its name.
         name: str | None = law.dist.name
         if type(law.dist) is not type(known.get(law.dist.name)):
             name = None
@@ -107,7 +107,7 @@ class SciPy(_Frozen):
 
 
 class Gamma(_Frozen):
-    """Gamma law with mean ``shape * scale``."""
+    """Gamma distribution with mean ``shape * scale``."""
 
     dist = "gamma"
 
@@ -128,7 +128,7 @@ class Gamma(_Frozen):
 
 
 class Beta(_Frozen):
-    """Beta law with exponents ``alpha`` and ``beta``, stretched onto [``lower``, ``upper``]."""
+    """Beta distribution with exponents ``alpha`` and ``beta``, stretched onto [``lower``, ``upper``]."""
 
     dist = "beta"
 
@@ -150,7 +150,7 @@ class Beta(_Frozen):
             total = left * right / moments[1] ** 2 - 1
             if total <= 0:
                 raise InputError(
-                    f"no beta law on [{lower:g}, {upper:g}] has mean {mean:g} and std {std:g}; "
+                    f"no beta distribution on [{lower:g}, {upper:g}] has mean {mean:g} and std {std:g}; "
                     "set lower and upper so that (mean - lower)(upper - mean) exceeds std^2"
                 )
             alpha, beta = total * left / (upper - lower), total * right / (upper - lower)
@@ -159,7 +159,7 @@ class Beta(_Frozen):
 
 
 class Student(_Frozen):
-    """Student's t law with ``df`` degrees of freedom, by moments or by ``location`` and ``scale``."""
+    """Student's t distribution with ``df`` degrees of freedom, by moments or by ``location`` and ``scale``."""
 
     dist = "student"
 

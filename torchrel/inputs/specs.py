@@ -11,10 +11,10 @@ from torchrel.inputs.joint import Inputs
 from torchrel.inputs.marginal import Marginal
 
 _MARGINALS: dict[str, type] = {
-    law.dist: law
+    kind.dist: kind
     for module in (marginal, closed_form, scipy_backed, empirical)
-    for law in vars(module).values()
-    if isinstance(law, type) and issubclass(law, Marginal) and "dist" in vars(law)
+    for kind in vars(module).values()
+    if isinstance(kind, type) and issubclass(kind, Marginal) and "dist" in vars(kind)
 }
 _COPULAS: dict[str, type] = {
     kind.name: kind for kind in (GaussianCopula, StudentCopula, ClaytonCopula, GumbelCopula, FrankCopula)

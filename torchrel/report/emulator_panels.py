@@ -73,7 +73,7 @@ def contribution(ax: Axes, subject: Subject) -> None:
     ticks, points, s = _s(subject)
     try:
         product = s * subject.inputs.log_prob(points).nan_to_num(-torch.inf).softmax(0)
-    except InputError:  # an empirical law has no density, but its rows tell the same
+    except InputError:  # an empirical distribution has no density, but its rows tell the same
         columns = subject.inputs.sample(20_000, seed=0).to(s.device)
         assert subject.failure is not None
         weights = subject.model.conditional_pf(columns, **subject.failure.keyword).cpu()

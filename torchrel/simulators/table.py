@@ -21,7 +21,7 @@ from torchrel.tables.reading import Columns, Options, read_columns, trusted_colu
 
 
 class Table:
-    """Runs that were made before. They need not follow the law of the inputs.
+    """Runs that were made before. They need not follow the distribution of the inputs.
 
     Args:
         x: Shape (n, d) in the order of the inputs, or a data frame with their names.

@@ -10,7 +10,7 @@ from torchrel.inputs.specs import inputs_from_spec
 from torchrel.uqlab.options import Options
 
 _SHIFTED = ("location", "scale")
-_LAWS = {
+_MARGINALS = {
     "Gaussian": ("normal", ("mean", "std")),
     "Lognormal": ("lognormal", ("mu", "sigma")),
     "Uniform": ("uniform", ("lower", "upper")),
@@ -29,7 +29,7 @@ _LAWS = {
 
 
 def _marginal(options: Options, name: str) -> dict[str, Any]:
-    dist, keys = options.choice("Type", _LAWS)
+    dist, keys = options.choice("Type", _MARGINALS)
     parameters, moments, bounds = map(options.take, ("Parameters", "Moments", "Bounds"))
     if (parameters is None) == (moments is None):
         raise InputError(f"marginal {name!r} needs exactly one of 'Parameters' and 'Moments'")

@@ -34,14 +34,15 @@ class Request:
     """An analysis to be set up.
 
     Attributes:
-        earlier, law: Look up the result of an earlier analysis, and an input given as an object or as options.
+        earlier: Looks up the result of an earlier analysis.
+        instrumental: Builds an importance density from an input object, or from its options.
     """
 
     options: Options
     problem: Problem
     keep_runs: bool
     earlier: Callable[[Any], Result]
-    law: Callable[[Any], Inputs]
+    instrumental: Callable[[Any], Inputs]
 
 
 def _search(request: Request, given: Any = None) -> dict[str, Any]:
@@ -79,8 +80,8 @@ def _importance(request: Request) -> Call:
     density, earlier = own.take("Instrumental"), own.take("FORM", top if "Results" in top else None)
     common: dict[str, Any] = _simulation(request, 1000, 100) | {"keep_runs": request.keep_runs}
     if density is not None:
-        laws = [request.law(law) for law in (density if isinstance(density, list) else [density])]
-        return partial(importance, density=laws, **common)
+        densities = [request.instrumental(spec) for spec in (density if isinstance(density, list) else [density])]
+        return partial(importance, density=densities, **common)
     found = _search(request, top) if earlier is None else request.earlier(earlier)
     return partial(importance, density="design_points", form=found, defensive=0, **common)
 

@@ -83,7 +83,7 @@ class Commands:
         name, problem = given.take("Name"), self._problem(given)
         is_quiet = given.choice("Display", {"quiet": True, "standard": False, "verbose": False}, "standard")
 
-        def law(spec: Mapping[str, Any]) -> Inputs:
+        def instrumental(spec: Mapping[str, Any]) -> Inputs:
             found = self._find("Input", spec)[1] if "Class" in spec else inputs_from(Options(spec, "['Instrumental']"))
             if len(found) != len(problem.inputs):
                 raise InputError(f"['Instrumental'] needs {len(problem.inputs)} marginals, one for each input")
@@ -92,7 +92,7 @@ class Commands:
         def earlier(analysis: Any) -> Result:
             return self._find("Analysis", analysis)[1]
 
-        request = Request(given, problem, bool(given.take("SaveEvaluations", True)), earlier, law)
+        request = Request(given, problem, bool(given.take("SaveEvaluations", True)), earlier, instrumental)
         call = given.choice("Method", METHODS)(request)
         given.close()
         result = replace(call(problem, seed=self._seed()), question=problem.question)
@@ -116,11 +116,11 @@ class Commands:
         return self._find("Model", model)[1](x.shape[1])(x).detach().reshape(len(x), -1).numpy()
 
     def getSample(self, Input: Any = None, N: Any = None, Method: str = "MC") -> np.ndarray:
-        law, n = (None, Input) if N is None else (Input, N)
+        inputs, n = (None, Input) if N is None else (Input, N)
         design = Options({"Method": Method}).choice(
             "Method", {"MC": "random", "LHS": "lhs", "Sobol": "sobol", "Halton": "halton"}
         )
-        return self._find("Input", law)[1].sample(n, design=design, seed=self._seed()).numpy()
+        return self._find("Input", inputs)[1].sample(n, design=design, seed=self._seed()).numpy()
 
     def extractFromAnalysis(self, parentName: str, objPath: str) -> Any:
         """What lies at a path such as ``Results.Kriging``. The name of a model gives that model."""
