@@ -9,19 +9,22 @@ from torch import Tensor
 from torchrel import streams
 
 Proposal = Literal["conditional", "uniform", "gaussian"]
-_BEST_ACCEPTANCE = 0.44
+# The target acceptance rate and the first step size σ of adaptive conditional sampling (Papaioannou et al., 2015).
+_BEST_ACCEPTANCE, _FIRST_SIGMA = 0.44, 0.6
+_GAIN = 2  # of the update of log σ; set by trial: more adapts sooner, and makes σ noisier
 
 
 class Moves:
     """Candidates for subset simulation, which accepts those that stay in the present level.
 
     Attributes:
-        ceiling: The acceptance of a move of no length, which is below 1 on a stochastic simulator.
+        ceiling: The acceptance rate of a move of length zero. It is below 1 on a stochastic simulator, where a
+            repeated run can leave the level.
     """
 
     def __init__(self, proposal: Proposal, width: float, generator: torch.Generator) -> None:
         self.proposal, self.width, self.generator, self.ceiling = proposal, width, generator, 1.0
-        self._rng, self._log_scale, self._steps = streams.Numbers(generator), math.log(0.6), 0
+        self._rng, self._log_scale, self._steps = streams.Numbers(generator), math.log(_FIRST_SIGMA), 0
 
     def begin(self) -> None:
         self._steps = 0
@@ -49,6 +52,7 @@ class Moves:
         return torch.cat([turned, shifted.copysign(noise[half:])])
 
     def adapt(self, acceptance: float) -> None:
+        """Robbins-Monro step i: log σ += gain (acceptance / ceiling - target) / √i, with σ kept at or below 1."""
         self._steps += 1
-        change = 2 * (acceptance / self.ceiling - _BEST_ACCEPTANCE) / math.sqrt(self._steps)
+        change = _GAIN * (acceptance / self.ceiling - _BEST_ACCEPTANCE) / math.sqrt(self._steps)
         self._log_scale = min(max(self._log_scale + min(change, 1), -12), 0)

@@ -1,18 +1,23 @@
-"""Weighted points: how many they are worth, and where they gather."""
+"""The effective sample size of weighted points, and their clusters."""
 
 import torch
 from torch import Tensor
 
+# Set by trial: more roots even out the weights further, and leave less of what they say.
+_MOST_ROOTS = 4
+# Set by trial. The clusters only place an importance density or a batch of runs, so they need not converge.
+_MEANS_STEPS, _MEDOIDS_STEPS = 4, 20
+
 
 def effective_size(weights: Tensor) -> Tensor:
-    """Kish's effective sample size along the last axis; zero where all weights are."""
+    """Kish's effective sample size (Σw)² / Σw² along the last axis; zero where all weights are zero."""
     scaled = weights / weights.amax(-1, keepdim=True)
     return (scaled.sum(-1) ** 2 / scaled.square().sum(-1)).nan_to_num(0)
 
 
 def flattened(weights: Tensor, needed: float) -> Tensor:
-    """Roots of weights that too few points carry."""
-    for _ in range(4):
+    """Temper the weights by repeated square roots, while their effective sample size is below ``needed``."""
+    for _ in range(_MOST_ROOTS):
         weights = weights if effective_size(weights) >= needed else weights.sqrt()
     return weights
 
@@ -23,7 +28,7 @@ def clusters(u: Tensor, weights: Tensor, count: int, generator: torch.Generator)
     while len(centres) < count:
         odds = weights * torch.cdist(u, centres).amin(1) ** 4 + 1e-300
         centres = torch.cat([centres, u[torch.multinomial(odds, 1, generator=generator)]])
-    for _ in range(4):
+    for _ in range(_MEANS_STEPS):
         nearest = torch.cdist(u, centres).argmin(1, keepdim=True)
         members = (nearest == torch.arange(count, device=u.device)) * weights[:, None]
         centres = members.T @ u / members.sum(0)[:, None].clamp(min=1e-300)
@@ -37,7 +42,7 @@ def medoids(u: Tensor, weights: Tensor, count: int, generator: torch.Generator) 
     while len(centres) < count:
         odds = (weights * distances[centres].amin(0).square() + 1e-300).index_fill(0, centres, 0)
         centres = torch.cat([centres, torch.multinomial(odds, 1, generator=generator)])
-    for _ in range(20):
+    for _ in range(_MEDOIDS_STEPS):
         members = distances[centres].argmin(0).index_copy(0, centres, labels)[:, None] == labels
         before, centres = centres, (distances @ (members * weights[:, None])).where(members, torch.inf).argmin(0)
         if torch.equal(before, centres):

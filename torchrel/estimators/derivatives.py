@@ -18,12 +18,17 @@ T = TypeVar("T")
 # A search yields a point and whether it wants the Jacobian (k, dim) there, or the margins (k,), and is sent them.
 Search = Generator[tuple[np.ndarray, bool], np.ndarray, T]
 _SIDES = {"forward": (1, 0), "backward": (0, -1), "centred": (1, -1)}
+# Steps in standard normal space. These and the other steps and tolerances were set by trial, and trade
+# the rounding error of a difference against its truncation error.
 _DEFAULT_STEP, _LONGEST_STEP = 1e-3, 0.05
 # Where a format rounds the inputs, a difference spans this many of its steps by default, and at least this many.
 _ROUNDINGS, _FEWEST_ROUNDINGS = 20, 10
 _NEGLIGIBLE_ROUNDING = 1e-9
 REACH = 38.0  # Φ(-u) underflows beyond it
-_CURVATURE_ERROR = 0.002  # what that rounding may add to a second difference
+_CURVATURE_ERROR = 0.002  # what a format's rounding may add to a second difference
+_HESSIAN_STEPS = 10  # a second difference divides by the step squared, so its step is this many times longer
+_REPEAT_TOLERANCE = 1e-6  # runs that differ by less, relative to a typical margin, differ only by rounding
+_AUTOGRAD_TOLERANCE = 0.03  # between autograd and a difference, relative to the typical slope |∇g| / √dim
 
 
 def norm(values: ArrayLike, axis: int | None = None) -> Any:
@@ -40,7 +45,7 @@ class WrongAutograd(Exception):
 
 
 class Derivatives:
-    """No point is run twice, so outputs and searches share their runs. Vectors are small, and live on the host.
+    """Margins, Jacobians and Hessians as NumPy arrays, cached by point so that outputs and searches share runs.
 
     The model need not be defined at a point that a search merely tries. Its margins and derivatives are then NaN.
 
@@ -156,7 +161,7 @@ class Derivatives:
             halves = (ahead - behind).transpose(1, 0, 2) / (4 * self.step)
             return halves + halves.transpose(0, 2, 1)
         rows, columns = np.tril_indices(dim)
-        step = max(10 * self.step, (self.rounding / _CURVATURE_ERROR) ** 0.5)
+        step = max(_HESSIAN_STEPS * self.step, (self.rounding / _CURVATURE_ERROR) ** 0.5)
         shifts = step * np.maximum(np.eye(dim)[rows], np.eye(dim)[columns])
         ahead, behind = self.margins([*(u + shifts), *(u - shifts)]).reshape(2, len(rows), -1)
         along = np.empty((ahead.shape[1], dim, dim))  # second derivatives along e_i + e_j, and e_i
@@ -183,12 +188,12 @@ class Derivatives:
         return any((sign * margin[columns] <= 0).all() for margin in self._margins.values())
 
     def require_repeatable(self, u: np.ndarray, *, once: bool = False) -> None:
-        """Run a point again. Rounding that differs from batch to batch is no randomness."""
+        """Run a point again, and raise ``NotSmooth`` if its margins differ by more than rounding."""
         if once and self._is_repeatable:
             return
         first, second = self.margins([u])[0], self._run(u[None])[0]
         scale = np.nanmedian(np.abs(list(self._margins.values())), 0) + np.abs(next(iter(self._margins.values())))
-        if (abs(first - second) > 1e-6 * (scale + abs(first))).any():
+        if (abs(first - second) > _REPEAT_TOLERANCE * (scale + abs(first))).any():
             where = describe(self.state.inputs.names, self.state.inputs.from_normal(self.state.tensor(u)).tolist())
             raise NotSmooth(
                 f"the model is not repeatable: two runs at {where} differ by {abs(first - second).max():.3g}, so it "
@@ -197,11 +202,11 @@ class Derivatives:
         self._is_repeatable = True
 
     def verify_autograd(self, u: np.ndarray, direction: np.ndarray) -> None:
-        """A model that detaches part of its work gives a wrong gradient without an error."""
+        """Compare autograd with a difference: a model that detaches part of its work gives a wrong gradient."""
         if self.scheme != "autograd":
             return
         jacobian, (here, there) = self.jacobians([u])[0], self.margins([u, u + self.step * direction], tracked=False)
-        allowed = 0.03 * norm(jacobian, axis=1) / np.sqrt(len(u))
+        allowed = _AUTOGRAD_TOLERANCE * norm(jacobian, axis=1) / np.sqrt(len(u))
         if (abs((there - here) / self.step - jacobian @ direction) > allowed).any():
             self.require_repeatable(u)
             behind = self.margins([u - self.step * direction], tracked=False)[0]  # curvature may be to blame

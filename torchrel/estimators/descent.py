@@ -12,8 +12,22 @@ from torchrel.estimators.derivatives import REACH, Search, norm
 Algorithm = Literal["sqp", "ihlrf", "hlrf"]
 Exit = Literal["converged", "flat", "stalled", "undefined", "max_iterations", "budget"]
 TINY = 1e-300  # stands in for a slope of zero
+_DAMPING = 0.2  # Powell's value: the BFGS update keeps sᵀy at or above this share of sᵀBs
+
+# The rest were set by trial. They trade runs against the risk of a search that stops early or at the wrong point.
+# Lengths are in standard normal space.
 _LONGEST_STEP = 10.0
-_NUDGE = 0.05
+_NUDGE = 0.05  # the first step's move along the surface
+_LEAST_EIGENVALUE, _GREATEST_EIGENVALUE = 1e-3, 1e5  # outside these, the BFGS matrix is reset to the identity
+_PENALTY_FACTOR = 2  # the merit's c over the least value that makes the step a descent direction
+_ARMIJO_SHARE = 0.1  # of the predicted decrease of the merit, which a step must achieve
+_BACKTRACKS, _BACKTRACK_RANGE = 12, (0.2, 0.5)  # the most trials of a line search, and the factor between two
+_LINEAR_TOLERANCE = 1e-6  # a margin this near its linear prediction, relative to its scale, counts as linear
+_FIRST_FLAT_REACHES, _FLAT_REACHES = 10, 1e4  # a step that ends this many times REACH away means a zero slope
+_ALIGNED = 0.01  # an HL-RF step below this, times max(1, |u|), means that u is parallel to the gradient
+_SHORT_STEP = 0.01  # an aligned SQP step below this needs no line search
+_STALLED_ONE_IN = 10  # a search has stalled if it moves less than a tenth of its step and of tolerance_u
+_STALLED_LOOSENESS = 100  # it has still converged if it is aligned, and within this many tolerances of the surface
 
 
 @dataclass(frozen=True)
@@ -51,7 +65,7 @@ class Descent:
         return self.path[-1][0]
 
     def violation(self, g: np.ndarray) -> np.ndarray:
-        """A margin that binds must be zero; another may be negative."""
+        """How far each constraint is from being met: |g| if it is active, and max(g, 0) if not."""
         return np.where(self.multipliers > 0, abs(g), np.maximum(g, 0))
 
 
@@ -73,12 +87,12 @@ def _step(u: np.ndarray, g: np.ndarray, jacobian: np.ndarray, metric: np.ndarray
 def _updated(metric: np.ndarray, s: np.ndarray, y: np.ndarray) -> np.ndarray:
     """Powell's damped BFGS update, which stays positive definite and so is not drawn to a saddle."""
     pushed = metric @ s
-    if s @ y < 0.2 * (s @ pushed):
-        share = 0.8 * (s @ pushed) / (s @ pushed - s @ y)
+    if s @ y < _DAMPING * (s @ pushed):
+        share = (1 - _DAMPING) * (s @ pushed) / (s @ pushed - s @ y)
         y = share * y + (1 - share) * pushed
     metric = metric - np.outer(pushed, pushed) / (s @ pushed) + np.outer(y, y) / (s @ y)
     values = np.linalg.eigvalsh(metric)
-    return metric if values[0] > 1e-3 and values[-1] < 1e5 else np.eye(len(s))
+    return metric if values[0] > _LEAST_EIGENVALUE and values[-1] < _GREATEST_EIGENVALUE else np.eye(len(s))
 
 
 def tangent(direction: np.ndarray, normals: np.ndarray) -> np.ndarray:
@@ -90,25 +104,25 @@ def tangent(direction: np.ndarray, normals: np.ndarray) -> np.ndarray:
 def _line_search(
     descent: Descent, d: np.ndarray, is_free: bool, on_curve: Callable[[np.ndarray], None]
 ) -> Search[tuple[np.ndarray, np.ndarray] | None]:
-    """Armijo's rule on the merit ½|u|² + Σ c |g|, with c above both λ and |u| / |∇g|. A free step is taken whole."""
+    """Armijo's rule on the merit ½|u|² + Σ c |g|, with c above both λ and |u| / |∇g|. ``is_free`` skips the test."""
     u, g, jacobian = descent.path[-1]
     lengths = norm(jacobian, axis=1)
-    costs = 2 * np.maximum(descent.multipliers, norm(u) / np.where(lengths > 0, lengths, np.inf))
+    costs = _PENALTY_FACTOR * np.maximum(descent.multipliers, norm(u) / np.where(lengths > 0, lengths, np.inf))
     slope = u @ d - costs @ descent.violation(g)
     share = min(1.0, _LONGEST_STEP / max(float(norm(d)), 1e-300))
-    for _ in range(12):
+    for _ in range(_BACKTRACKS):
         trial = u + share * d
         found = descent.sign * (yield trial, False)[descent.columns]
         if np.isnan(found).any():  # the step has left the model's domain
             share /= 2
             continue
-        if (abs(found - g - share * jacobian @ d) > 1e-6 * (descent.scale + lengths)).any():
+        if (abs(found - g - share * jacobian @ d) > _LINEAR_TOLERANCE * (descent.scale + lengths)).any():
             descent.is_linear = False
             on_curve(u)
         gain = (trial @ trial - u @ u) / 2 + costs @ (descent.violation(found) - descent.violation(g))
-        if is_free or gain <= 0.1 * share * min(slope, 0):
+        if is_free or gain <= _ARMIJO_SHARE * share * min(slope, 0):
             return trial, found
-        share *= float(np.clip(-slope * share / (2 * (gain - slope * share)), 0.2, 0.5)) if slope < 0 else 0.5
+        share *= float(np.clip(-slope * share / (2 * (gain - slope * share)), *_BACKTRACK_RANGE)) if slope < 0 else 0.5
     return None
 
 
@@ -148,7 +162,7 @@ def descend(
         descent.counts.append(count())
         plain, multipliers = _step(u, g, jacobian, identity)
         # Far from the origin, a vanishing slope is the end of a bounded input; near it, a stationary point.
-        if not norm(u + plain) < (1e4 if iteration else 10) * REACH or norm(u) > REACH:
+        if not norm(u + plain) < (_FLAT_REACHES if iteration else _FIRST_FLAT_REACHES) * REACH or norm(u) > REACH:
             descent.exit = "flat"
             return
         d, turn = plain, np.inf
@@ -160,7 +174,7 @@ def descend(
                 metric = _updated(metric, u - before, u - before + change)
                 d, multipliers = _step(u, g, jacobian, metric)
         descent.multipliers = multipliers
-        is_aligned = norm(plain) < max(0.01, 0.01 * float(norm(u)), rules.tolerance_u)
+        is_aligned = norm(plain) < max(_ALIGNED, _ALIGNED * float(norm(u)), rules.tolerance_u)
         if iteration and norm(d) <= rules.tolerance_u and is_on_surface(g):
             descent.exit = "converged" if is_aligned else "stalled"
             return
@@ -169,10 +183,12 @@ def descend(
         if not iteration and rules.algorithm != "hlrf":  # which has no line search to damp it
             d = d + _NUDGE * tangent(sideways, jacobian[multipliers > 0])
         # Close in, the merit would refuse good steps: a finite difference is slightly off, and the surface bends.
-        is_short = norm(d) < 2 * _NUDGE if not iteration else rules.algorithm == "sqp" and is_aligned and norm(d) < 0.01
+        is_short = (
+            norm(d) < 2 * _NUDGE if not iteration else rules.algorithm == "sqp" and is_aligned and norm(d) < _SHORT_STEP
+        )
         found = yield from _line_search(descent, d, bool(rules.algorithm == "hlrf" or is_short), on_curve)
-        if found is None or norm(found[0] - u) < min(float(norm(d)), rules.tolerance_u) / 10:
-            descent.exit = "converged" if is_aligned and is_on_surface(g, 100) else "stalled"
+        if found is None or norm(found[0] - u) < min(float(norm(d)), rules.tolerance_u) / _STALLED_ONE_IN:
+            descent.exit = "converged" if is_aligned and is_on_surface(g, _STALLED_LOOSENESS) else "stalled"
             return
         u, g = found
         if turn <= rules.tolerance_u and is_on_surface(g) and np.allclose(u, descent.u + d):  # no new slope to learn

@@ -1,4 +1,4 @@
-"""All the design points that a set of searches finds, and a few more runs that test the picture they give."""
+"""All the design points that a set of searches finds, and a few more runs that check FORM's approximation."""
 
 from collections.abc import Mapping
 from contextlib import suppress
@@ -14,13 +14,25 @@ from torchrel.estimators.limit_state import BudgetSpent, LimitState
 from torchrel.inputs.empirical import Empirical
 
 Start = list[float] | Mapping[str, float] | None
-_RESCUE_STARTS = 8
-_START_RADIUS = 3.0
+
+# All set by trial. They trade runs against the risk of missing a design point, or of counting one twice.
+# Lengths are in standard normal space.
+_RESCUE_STARTS = 8  # further searches, if the only start has no gradient
+_START_RADIUS, _RADIUS_FACTORS = 3.0, (0.7, 1.3)  # random starts lie at this radius, times a factor in this range
+_NUDGE_SIZES = (0.5, 1.5)  # the range of the nudge's components: unequal, so that it follows no axis or diagonal
+_SAME_POINT = 0.1  # design points nearer to each other than this, times max(1, β), count as one
+_ON_SURFACE = 0.05  # a search whose linearised distance g / |∇g| is below this has reached the surface
+_CLEARLY_NEARER = 0.1  # an unconverged search leads only if it is this much nearer to the origin
+_AT_ORIGIN = 0.1  # a design point with a smaller β has no direction to mirror or to look beyond
+_BENT = 1e-4  # a margin this far from the tangent plane, relative to |∇g|, shows curvature
+_SADDLE_GAIN = 1e-3  # a point was a saddle if a nudged search from it lowers β by this much
+_ON_AXIS = 0.95  # above this cosine with an axis, a point is too near its own reflection to try that
+_COVERED = 0.9  # an image whose projection on a known design point reaches this share of β belongs to that point
 
 
 @dataclass
 class SearchSet:
-    """The searches for one set of outputs.
+    """The design-point searches for one set of outputs that must all fail.
 
     Attributes:
         origin: Their margins at u = 0.
@@ -46,7 +58,7 @@ class SearchSet:
         """The searches that converged, nearest first, one for each design point."""
         distinct: list[Descent] = []
         for descent in sorted((d for d in self.descents if d.exit == "converged"), key=lambda d: round(norm(d.u), 4)):
-            if all(norm(descent.u - other.u) > 0.1 * max(float(norm(other.u)), 1) for other in distinct):
+            if all(norm(descent.u - other.u) > _SAME_POINT * max(float(norm(other.u)), 1) for other in distinct):
                 distinct.append(descent)
         return distinct
 
@@ -56,8 +68,8 @@ class SearchSet:
 
         def distance(descent: Descent) -> float:
             u, g, jacobian = descent.path[-1]
-            is_near = descent.exit != "flat" and (g <= 0.05 * norm(jacobian, axis=1)).all()
-            return round(float(norm(u)), 4) + 0.1 * (descent.exit != "converged") if is_near else np.inf
+            is_near = descent.exit != "flat" and (g <= _ON_SURFACE * norm(jacobian, axis=1)).all()
+            return round(float(norm(u)), 4) + _CLEARLY_NEARER * (descent.exit != "converged") if is_near else np.inf
 
         return min((d for d in self.descents if d.path), key=distance, default=None)
 
@@ -80,11 +92,13 @@ def _start_point(state: LimitState, start: Start) -> np.ndarray:
 
 
 class _Searcher:
+    """Runs the searches of several sets in shared batches, and then the checks on what they found."""
+
     def __init__(self, slopes: Derivatives, rules: Rules) -> None:
         self.slopes, self.state, self.rules = slopes, slopes.state, rules
         self.rng = streams.numpy_generator(self.state.generator)
         signs = self.rng.choice([-1, 1], self.state.dim)
-        self.sideways = self._drawn("nudge", signs * self.rng.uniform(0.5, 1.5, self.state.dim))
+        self.sideways = self._drawn("nudge", signs * self.rng.uniform(*_NUDGE_SIZES, self.state.dim))
 
     def _drawn(self, what: str, values: np.ndarray) -> np.ndarray:
         return self.state.drawn(what, self.state.tensor(values)).cpu().numpy()
@@ -94,7 +108,7 @@ class _Searcher:
         points: list[np.ndarray] = []
         while len(points) < count:
             directions = np.linalg.qr(self.rng.standard_normal((self.state.dim, min(self.state.dim, count))))[0].T
-            radius = _START_RADIUS * self.rng.uniform(0.7, 1.3)
+            radius = _START_RADIUS * self.rng.uniform(*_RADIUS_FACTORS)
             points += [side * radius * axis for axis in directions for side in (1, -1)]
         return list(self._drawn("starts", np.array(points[:count]))) if count else []
 
@@ -118,25 +132,26 @@ class _Searcher:
         for search_set, end in [(s, d) for s in search_sets for d in s.found]:
             u, g, jacobian = end.path[-1]
             offset = tangent(self.sideways, jacobian[end.multipliers > 0]) / 2
-            if (abs(self._margins(search_set, [u + offset]) - g - jacobian @ offset) > 1e-4 * norm(jacobian)).any():
+            if (abs(self._margins(search_set, [u + offset]) - g - jacobian @ offset) > _BENT * norm(jacobian)).any():
                 end.is_linear = False
                 self.search([(search_set, u)], rules)
-                if norm(search_set.descents[-1].u) < norm(u) - 1e-3:
+                if norm(search_set.descents[-1].u) < norm(u) - _SADDLE_GAIN:
                     end.exit = "stalled"
 
     def mirror_images(self, search_set: SearchSet) -> list[np.ndarray]:
         """Failing points opposite the nearest design point, or across the axis that its search drifted from."""
-        if not (found := search_set.found) or (beta := norm(found[0].u)) < 0.1:
+        if not (found := search_set.found) or (beta := norm(found[0].u)) < _AT_ORIGIN:
             return []
         u, path = found[0].u * (1 + 2 / (1 + beta**2)), found[0].path
         axis = path[1][0] / max(norm(path[1][0]), 1e-300)
-        images = [-u] + [2 * (u @ axis) * axis - u] * bool(abs(u @ axis) < 0.95 * norm(u))
-        images = [image for image in images if all(image @ d.u < 0.9 * (d.u @ d.u) for d in found)]
+        images = [-u] + [2 * (u @ axis) * axis - u] * bool(abs(u @ axis) < _ON_AXIS * norm(u))
+        images = [image for image in images if all(image @ d.u < _COVERED * (d.u @ d.u) for d in found)]
         if not images:
             return []
         return [image for image, g in zip(images, self._margins(search_set, images), strict=True) if (g <= 0).all()]
 
     def probe(self, search_set: SearchSet) -> None:
+        """Check repeatability and autograd, then set ``is_thin`` and ``shifts`` by runs around the leading point."""
         if (leading := search_set.leading) is None:
             return
         u, _, jacobian = leading.path[-1]
@@ -149,7 +164,7 @@ class _Searcher:
             return
         offset = tangent(self.sideways, jacobian[binding]) * np.sqrt(max(len(u) - binding.sum(), 0))
         beyond, *beside = self._margins(search_set, [u * (1 + 1 / (1 + u @ u)), u + offset, u - offset])
-        search_set.is_thin = bool((beyond > 0).any() and norm(u) > 0.1)
+        search_set.is_thin = bool((beyond > 0).any() and norm(u) > _AT_ORIGIN)
         beside = [g for g in beside if not np.isnan(g).any()]
         search_set.shifts = [float(leading.multipliers @ g / norm(jacobian.T @ leading.multipliers)) for g in beside]
 
@@ -160,7 +175,7 @@ class _Searcher:
         self.search([(search_set, point) for search_set in sought for point in points], self.rules)
         if not all(any(descent.path for descent in search_set.descents) for search_set in sought):
             raise self.slopes.undefined()
-        own = replace(self.rules, algorithm="sqp")  # for the searches that nobody asked for
+        own = replace(self.rules, algorithm="sqp")  # for the searches added to those that the user asked for
         if self.rules.algorithm == "hlrf":
             self.leave_saddles(sought, own)
         if starts == 1:

@@ -16,8 +16,20 @@ from torchrel.problem import Failure
 
 _REPLICATES = 8  # independent copies of the points, whose scatter gives the error
 _MAX_BATCH = 2**15
-_MOST_CLUSTERS = 8
+
+# Set by trial. They trade points and efficiency against the risk of missing a failure region.
+_MOST_CLUSTERS, _CLUSTER_SIZE = 8, 4  # each cluster needs this many effective points, and one more for each input
 _DEFENSIVE_PARTS = (2, 4)  # of the Sobol points: for the standard normal density, and for a wide one
+_SEARCH_PARTS = ((8, 0.0), (12, math.sqrt(6)), (12, math.sqrt(24)))  # the first mixture's parts of 32, and radii
+_ROUNDS, _ROUND_POINTS, _MOST_DOUBLINGS = 12, 1024, 3  # of adaptation; the points double at 4, 8 and 16 inputs
+_NEEDED_ONE_IN = 40  # a fit needs an effective sample size of a fortieth of the points
+_MILD_QUANTILE = 0.1  # the mildest intermediate threshold is the one that this share of responses passes
+_LADDER = (0, 0.25, 0.5, 0.75)  # intermediate thresholds, as shares of the way from that one to the real one
+_FITS_AT_THRESHOLD = 2  # adaptation ends after this many fits at the real threshold
+_FEWEST_POINTS = 512
+_THINNING_SHARES = (0.4, 0.4, 0.2)  # of the points kept in proportion to w s, to w √(s (1 - s)), and evenly
+# The points grow by (1.1 CoV / target)^1.5, between the powers 2 of random points and 1 of ideal Sobol points.
+_GROWTH_MARGIN, _GROWTH_POWER = 1.1, 1.5
 
 
 @dataclass(frozen=True)
@@ -36,12 +48,13 @@ class Integral:
     def thinned(self, n: int, generator: torch.Generator) -> "Integral":
         """At most ``n`` points, for the integrals of models that are close to this one.
 
-        They are picked where s contributes, where it is sensitive, and a little everywhere.
+        They are resampled, and reweighted, with odds that mix the contribution w s to Pf, the standard deviation
+        w √(s (1 - s)) of a weighted run, and a constant.
         """
         if len(self.s) <= n:
             return self
         parts = torch.stack([self.weights * self.s, self.weights * (self.s * (1 - self.s)).sqrt(), self.weights**0])
-        odds = parts.new_tensor([0.4, 0.4, 0.2]) @ (parts / parts.sum(1, keepdim=True)).nan_to_num(0)
+        odds = parts.new_tensor(_THINNING_SHARES) @ (parts / parts.sum(1, keepdim=True)).nan_to_num(0)
         order = self.s.argsort()  # systematic sampling in this order stratifies by s
         marks = (torch.arange(n, device=odds.device) + streams.uniform((1,), generator)) / n * odds.sum()
         picked = order[torch.searchsorted(odds[order].cumsum(0), marks).clamp(max=len(order) - 1)]
@@ -50,8 +63,9 @@ class Integral:
 
 def _searching(dim: int, device: torch.device) -> GaussianMixture:
     """The standard normal density, mixed with wider ones that look for failure in every direction."""
-    parts = ((8, 0.0), (12, math.sqrt(6)), (12, math.sqrt(24)))
-    return GaussianMixture.blend([(share, GaussianMixture.central(dim, device, radius)) for share, radius in parts])
+    return GaussianMixture.blend(
+        [(share, GaussianMixture.central(dim, device, radius)) for share, radius in _SEARCH_PARTS]
+    )
 
 
 def _on_clusters(u: Tensor, weights: Tensor, generator: torch.Generator) -> GaussianMixture:
@@ -61,7 +75,7 @@ def _on_clusters(u: Tensor, weights: Tensor, generator: torch.Generator) -> Gaus
     do, in all directions, for any failure region that they missed.
     """
     weights, dim = weights / weights.sum(), u.shape[1]
-    count = int(min(_MOST_CLUSTERS, max(1, float(effective_size(weights)) / (4 + dim))))
+    count = int(min(_MOST_CLUSTERS, max(1, float(effective_size(weights)) / (_CLUSTER_SIZE + dim))))
     centres, members = clusters(u, weights, count, generator)
     favour = members.sum(0).sqrt()  # roots favour small regions
     spread = math.sqrt(max(float(weights @ u.square().mean(1)), 1.0))
@@ -77,25 +91,25 @@ def adapted(
 ) -> GaussianMixture:
     """Fit a mixture to s·φ. While too few points see failure, aim at a milder threshold."""
     mixture, arrivals = _searching(dim, generator.device), 0
-    n = 1024 * 2 ** min(3, (dim // 4).bit_length())
-    needed = n / 40
-    for _ in range(12):
+    n = _ROUND_POINTS * 2 ** min(_MOST_DOUBLINGS, (dim // 4).bit_length())
+    needed = n / _NEEDED_ONE_IN
+    for _ in range(_ROUNDS):
         u, ratio = mixture.sobol(n, generator)
         distribution = distribution_at(u)
         weights = ratio * failure.probability(distribution, failure.threshold).nan_to_num(0)
         if effective_size(weights) >= needed:
             arrivals += 1
         else:
-            mild = (failure.sign * distribution.sample(generator=generator)).nanquantile(0.1) * failure.sign
+            mild = (failure.sign * distribution.sample(generator=generator)).nanquantile(_MILD_QUANTILE) * failure.sign
             if not failure.occurs(mild):
-                levels = mild + (failure.threshold - mild) * u.new_tensor([0, 0.25, 0.5, 0.75])
+                levels = mild + (failure.threshold - mild) * u.new_tensor(_LADDER)
                 ladder = ratio * failure.probability(distribution, levels[:, None]).nan_to_num(0)
                 weights = ladder[max(int((effective_size(ladder) >= needed).sum()) - 1, 0)]
             if not weights.max() > 0:
                 break
             weights = flattened(weights, needed)
         mixture = _on_clusters(u, weights, generator)
-        if arrivals == 2:
+        if arrivals == _FITS_AT_THRESHOLD:
             break
     return mixture
 
@@ -113,7 +127,9 @@ def weighted_points(
     generator: torch.Generator,
 ) -> Integral:
     """At least ``n`` points that are dense near failure. Their weights give an unbiased mean of any function."""
-    u, ratio = adapted(distribution_at, dim, failure, generator).sobol(max(512, 1 << (n - 1).bit_length()), generator)
+    u, ratio = adapted(distribution_at, dim, failure, generator).sobol(
+        max(_FEWEST_POINTS, 1 << (n - 1).bit_length()), generator
+    )
     return Integral(u, ratio / len(u), _tails(distribution_at, u, failure).nan_to_num(0.5), math.nan)
 
 
@@ -129,7 +145,7 @@ def expectation(
 
     The points grow in number until the numerical CoV is at most ``target_cov``, or a cap is reached.
     """
-    mixture, n = adapted(distribution_at, dim, failure, generator), 512
+    mixture, n = adapted(distribution_at, dim, failure, generator), _FEWEST_POINTS
     while True:
         u, ratio = mixture.sobol(n, generator, _REPLICATES)
         s = _tails(distribution_at, u, failure)
@@ -140,4 +156,4 @@ def expectation(
         cov = float((means / value).std()) / math.sqrt(_REPLICATES) if value > 0 else 0.0
         if not cov > target_cov or n >= _MAX_BATCH:
             return Integral(u, ratio / len(u), s, cov * value)
-        n = min(_MAX_BATCH, n * 2 ** math.ceil(1.5 * math.log2(1.1 * cov / target_cov)))
+        n = min(_MAX_BATCH, n * 2 ** math.ceil(_GROWTH_POWER * math.log2(_GROWTH_MARGIN * cov / target_cov)))

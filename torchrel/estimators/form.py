@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy.special import log_ndtr, logsumexp, ndtr, ndtri
@@ -18,6 +18,9 @@ from torchrel.problem import Problem
 from torchrel.result import Result
 
 Vector = tuple[float, ...]
+# Both set by trial, between false alarms and errors that pass without a warning.
+_OTHER_POINTS_SHARE = 0.05  # further design points that change Pf by more than this share are reported
+_CURVED_FACTOR = 1.3  # so is curvature that changes Pf by more than this factor
 _STOPS = {
     "flat": "the margin stopped changing short of the threshold. Give a start near failure, or use subset",
     "stalled": "the search stalled, as at a kink or on a rounded output. Return the parts of a min or max as "
@@ -80,6 +83,9 @@ class FormDetails:
     gradient: str
 
 
+_Details = TypeVar("_Details", bound=FormDetails)
+
+
 def union_of(points: Sequence[DesignPoint], betas: Sequence[float] | np.ndarray) -> float:
     """Pf from half-spaces with these indices. Around an origin that fails, they bound the safe set instead."""
     sign = -1 if points[0].beta < 0 else 1
@@ -133,8 +139,9 @@ def _iterates(state: LimitState, descent: Descent) -> tuple[Iterate, ...]:
 def _approximation_warnings(
     search_set: SearchSet, points: Sequence[DesignPoint], pf: float, pf_union: float
 ) -> list[Diagnostic]:
+    """Signs that Φ(-β) is off. Curvature is judged by the ratio mean Φ(-β - shift) / Φ(-β) over the shifts."""
     warnings, beta = [], abs(points[0].beta)
-    if abs(pf_union - pf) > 0.05 * pf:
+    if abs(pf_union - pf) > _OTHER_POINTS_SHARE * pf:
         warnings.append(
             Diagnostic.of(
                 "several_design_points",
@@ -146,7 +153,7 @@ def _approximation_warnings(
         change = logsumexp(log_ndtr(-beta - np.array(search_set.shifts)), b=1 / len(search_set.shifts)) - log_ndtr(
             -beta
         )
-        if abs(change) > np.log(1.3):
+        if abs(change) > np.log(_CURVED_FACTOR):
             warnings.append(
                 Diagnostic.of(
                     "curved_surface",
@@ -163,7 +170,7 @@ def _approximation_warnings(
     return warnings
 
 
-def _result(slopes: Derivatives, search_set: SearchSet) -> Result:
+def _result(slopes: Derivatives, search_set: SearchSet) -> Result[FormDetails]:
     state, leading, found = slopes.state, search_set.leading, search_set.found
     exit: Exit = "budget" if leading is None or search_set.is_cut_short else leading.exit
     points = tuple(_design_point(state, descent) for descent in found)
@@ -201,7 +208,9 @@ def _result(slopes: Derivatives, search_set: SearchSet) -> Result:
     )
 
 
-def from_outputs(state: LimitState, outputs: Sequence[Result], indices: Sequence[np.ndarray] | None = None) -> Result:
+def from_outputs(
+    state: LimitState, outputs: Sequence[Result[_Details]], indices: Sequence[np.ndarray] | None = None
+) -> Result[_Details]:
     """A system from its outputs' half-spaces: a series one, or a parallel one that fails at the origin.
 
     Args:
@@ -229,7 +238,9 @@ def from_outputs(state: LimitState, outputs: Sequence[Result], indices: Sequence
     )
 
 
-def first_order(state: LimitState, options: Mapping[str, Any]) -> tuple[Derivatives, list[SearchSet], list[Result]]:
+def first_order(
+    state: LimitState, options: Mapping[str, Any]
+) -> tuple[Derivatives, list[SearchSet], list[Result[FormDetails]]]:
     """Search with the arguments of :func:`form`. There is a result for each set of outputs that was searched."""
     slopes = Derivatives(state, options["gradient"], options["step"])
     rules = Rules(*(options[item.name] for item in fields(Rules)))
@@ -244,7 +255,7 @@ def first_order(state: LimitState, options: Mapping[str, Any]) -> tuple[Derivati
     return slopes, search_sets, [_result(slopes, search_set) for search_set in search_sets]
 
 
-def form_on(state: LimitState, options: Mapping[str, Any]) -> Result:
+def form_on(state: LimitState, options: Mapping[str, Any]) -> Result[FormDetails]:
     results = first_order(state, options)[2]
     if len(results) == state.outputs != 1:
         results.append(from_outputs(state, results))

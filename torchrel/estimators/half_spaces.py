@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import log_ndtr, ndtr, ndtri_exp
 from scipy.stats import qmc
 
-_POINTS = 2**14
+_POINTS = 2**14  # Sobol points; set by trial between accuracy and time
 
 
 def _conditioned(alphas: np.ndarray, betas: np.ndarray, first: list[int]) -> tuple[np.ndarray, np.ndarray]:
@@ -26,14 +26,14 @@ def _conditioned(alphas: np.ndarray, betas: np.ndarray, first: list[int]) -> tup
 
 
 def intersection(alphas: np.ndarray, betas: np.ndarray, binding: np.ndarray) -> float:
-    """``binding`` marks those that touch the intersection's nearest point."""
+    """P(all half-spaces hold). ``binding`` marks those whose planes pass through the joint design point."""
     first = [int(j) for j in np.argsort(-betas) if binding[j]]
     weights, inside = _conditioned(alphas, betas, first)
     return float(np.mean(weights * inside.all(1)))
 
 
 def union(alphas: np.ndarray, betas: np.ndarray) -> float:
-    """Each half-space, likeliest first, counts where no likelier one does."""
+    """P(any half-space holds) = Σ Φ(-β_j) P(no earlier one holds | the j-th does), in the order of rising β."""
     order = np.argsort(betas)
     alphas, betas = alphas[order], betas[order]
     fresh = [1 - _conditioned(alphas[: j + 1], betas[: j + 1], [j])[1].any(1).mean() for j in range(1, len(betas))]

@@ -26,7 +26,19 @@ from torchrel.problem import Problem
 from torchrel.result import Result
 
 Density = Literal["auto", "design_points", "cross_entropy"]
+
+# Set by trial. They trade runs and efficiency against the risk of missing a failure region. The coverage that they
+# give is in docs/benchmarks.md.
 _DEFAULT_N, _STARTS, _DEFENSIVE = 10_000, 9, 0.15
+_SEARCH_ONE_IN, _ADAPTATION_ONE_IN = 3, 2  # FORM may spend a third of the budget, and adaptation half of the rest
+_ROUND_ONE_IN = 10  # a round of adaptation has a tenth as many runs as the estimate
+_ROUND_RUNS, _ROUND_RUNS_PER_INPUT = 300, 30  # or this many, if that is more
+_FEWEST_ROUNDS, _FEWEST_ROUND_RUNS = 4, 50  # a small budget shrinks the rounds so that four fit, down to 50 runs
+
+# The interval is called rough by these, set by trial between false alarms and intervals that miss without a warning.
+_USUAL_UNEVENNESS = 2  # failures for each effective one; beyond it, more effective failures are needed in proportion
+_MOST_EXTRA = 5  # but at most this many times as many
+_HEAVIEST_ONE_IN = 10  # no single run may carry more than a tenth of Pf
 
 
 @dataclass(frozen=True)
@@ -49,13 +61,13 @@ class ImportanceDetails:
     form: Result[FormDetails] | None
 
 
-def _search(state: LimitState, options: Mapping[str, Any]) -> Result:
+def _search(state: LimitState, options: Mapping[str, Any]) -> Result[FormDetails]:
     with located("form"):
         for key in options.keys() & {"problem", "budget", "keep_runs", "seed", "device"}:
             raise InputError(f"{key} is importance's own argument; move it there")
         bound = bind(form_method, state.problem, **{"starts": _STARTS, **options})
     bound.apply_defaults()
-    budget, state.budget = state.budget, state.budget / 3
+    budget, state.budget = state.budget, state.budget / _SEARCH_ONE_IN
     try:
         return replace(form_on(state, bound.arguments), runs=None)
     finally:
@@ -63,7 +75,10 @@ def _search(state: LimitState, options: Mapping[str, Any]) -> Result:
 
 
 def _around(state: LimitState, found: Result) -> GaussianMixture | None:
-    """Unit Gaussians on the design points, with equal shares for the outputs. An origin that fails is its own."""
+    """Unit Gaussians on the design points, with shares in proportion to √Φ(-|β|) within each output.
+
+    The outputs get equal shares. If an output fails at the origin, its Gaussians are centred there.
+    """
     if not isinstance(found.details, FormDetails):
         raise InputError(f"form must be a result of form or sorm, got one of {found.method}")
     parts = []
@@ -138,7 +153,7 @@ def _found_density(
     if kind != "cross_entropy":
         try:
             found = form if isinstance(form, Result) else _search(state, form or {})
-            # Inputs that give no number may count as failures, and then they are no design point's doing.
+            # Inputs that give no number may count as failures, and no design point leads to those.
             has_gaps = state.runner.set_aside and state.runner.rules.on_error in ("failure", "bounds")
             start = None if has_gaps and kind == "auto" and form is None else _around(state, found)
         except NotSmooth:
@@ -149,9 +164,10 @@ def _found_density(
             raise InputError("FORM found no design point to sample around; use density 'auto' or 'cross_entropy'")
         density: GaussianMixture | None = defended(start, defensive)
     else:
-        size = max(min(plan.limit, _DEFAULT_N) // 10, 300 + 30 * state.dim)
-        allowance = (state.budget - state.count) / 2
-        density, rounds = adapt(state, start, int(max(min(size, allowance / 4), 50)), allowance, defensive)
+        size = max(min(plan.limit, _DEFAULT_N) // _ROUND_ONE_IN, _ROUND_RUNS + _ROUND_RUNS_PER_INPUT * state.dim)
+        allowance = (state.budget - state.count) / _ADAPTATION_ONE_IN
+        size = int(max(min(size, allowance / _FEWEST_ROUNDS), _FEWEST_ROUND_RUNS))
+        density, rounds = adapt(state, start, size, allowance, defensive)
     name = "inputs" if density is None else "design_points" if start and rounds <= 1 else "cross_entropy"
     return density, ImportanceDetails(name, 0, 0, 0.0, rounds, found)
 
@@ -223,11 +239,12 @@ def importance(
                 f"a few heavy runs carry Pf, worth {tally.carriers:.0f} of equal weight, so the "
                 "density fits badly and Pf may be far off. Raise n, or compare with subset.",
             )
-            needed = sampling.FEW * min(
-                max(tally.failures / max(tally.carriers, 1) / 2, 1), 5
-            )  # more if they are uneven
+            unevenness = tally.failures / max(tally.carriers, 1)
+            needed = sampling.FEW * min(max(unevenness / _USUAL_UNEVENNESS, 1), _MOST_EXTRA)
             is_rough = (
-                not tally.size and tally.total > 0 and (tally.carriers < needed or tally.largest > tally.total / 10)
+                not tally.size
+                and tally.total > 0
+                and (tally.carriers < needed or tally.largest > tally.total / _HEAVIEST_ONE_IN)
             )
             own = replace(details, n_samples=tally.terms, n_failures=tally.failures, effective_failures=tally.carriers)
             return own, warnings + [rough] * is_rough

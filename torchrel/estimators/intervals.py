@@ -16,7 +16,7 @@ def binomial_interval(count: float, n: float, confidence: float) -> tuple[float,
 
 
 def widening(freedom: float, confidence: float) -> float:
-    """Student's quantile over the normal one: the price of a variance that few terms carry."""
+    """Student's quantile over the normal one: how much wider an interval is when its variance is estimated."""
     level = (1 + confidence) / 2
     return float(special.stdtrit(max(freedom, 1), level) / special.ndtri(level))
 
@@ -27,5 +27,5 @@ def normal_quantile(confidence: float) -> float:
 
 
 def implied_cov(low: float, high: float, confidence: float) -> float:
-    """The coefficient of variation of a lognormal estimate with this interval."""
+    """The coefficient of variation of a lognormal estimate with this interval: log(high / low) / (2 z)."""
     return math.log(high / low) / 2 / normal_quantile(confidence) if low else math.inf

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchrel import streams
 from torchrel.estimators.chains import Moves
 
+# Both set by trial.
 _JUMP_SHARE = 0.08  # of the moves: enough to find other failure regions, and few enough not to slow the chains
 _CHEAP_CHAIN = 4  # states in a chain on a cheap function, where more levels cost less than more steps
 
@@ -57,7 +58,7 @@ class Levels:
     drawn: Callable[[str, Tensor], Tensor] = lambda _, values: values
 
     def boundary(self, samples: Samples, count: int) -> Boundary:
-        """The one that has ``count`` of the samples inside."""
+        """The boundary that has ``count`` of the samples inside."""
         margin = self.combine(samples.margins)
         threshold = float(margin.kthvalue(count + 1).values)
         radii = samples.u[margin == threshold].norm(dim=1)

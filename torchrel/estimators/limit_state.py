@@ -18,6 +18,7 @@ from torchrel.simulators.function import Simulator, keeping
 from torchrel.simulators.runner import Runner
 
 _INVALID = -1e-300  # the margin of a run without a number, where that counts as a failure
+_ROUNDING = 1e-6  # the relative difference of repeated runs that is not yet noise: about 8 epsilons of float32
 
 
 class BudgetSpent(Exception):
@@ -97,7 +98,8 @@ class LimitState:
         with keeping(lambda: (runs.x, runs.y) if (runs := self.runs) else None):
             y = self.runner(x, frozen=frozen, may_fail=may_fail)
         margin = torch.addcmul(self._offsets, y, self._signs)
-        if self.runner.invalid and not may_fail:  # only the side counts; a safe one stands last in line for any search
+        if self.runner.invalid and not may_fail:
+            # An invalid run that counts as safe gets the largest margin so far, so that no search is drawn to it.
             safest = margin.nan_to_num(0).abs().amax(0).clamp(min=self._safest)
             self._safest = safest.detach()
             margin = margin.where(~margin.isnan(), self._safest if self.runner.rules.on_error == "safe" else _INVALID)
@@ -137,19 +139,19 @@ class LimitState:
 
 
 def spreads(margins: Tensor) -> Tensor:
-    """A unit for each output, so that no output's own unit rules a comparison between them."""
+    """Each output's mean absolute deviation from its median: a scale on which outputs can be compared."""
     return (margins - margins.median(0).values).abs().mean(0).clamp(min=1e-300)
 
 
 def differ(margins: Tensor, again: Tensor) -> bool:
     """Whether repeated runs show randomness, beyond rounding."""
-    return not torch.allclose(again, margins, rtol=1e-6, atol=0)
+    return not torch.allclose(again, margins, rtol=_ROUNDING, atol=0)
 
 
 def series_status(outputs: Sequence[Result]) -> tuple[bool, tuple[Diagnostic, ...]]:
     """Convergence and warnings of a series system that is put together from its outputs.
 
-    An output that never fails is named, but does not hold back a system in which another does.
+    An output that never fails keeps its warning, but the system has still converged if another output has.
     """
     settled = [part.converged or "no_failure_found" in part.warning_codes for part in outputs]
     warnings = tuple(text.followed_by(f"(Output {j}.)") for j, part in enumerate(outputs) for text in part.warnings)

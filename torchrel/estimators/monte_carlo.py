@@ -11,7 +11,7 @@ from torchrel.estimators.limit_state import LimitState
 from torchrel.problem import Problem
 from torchrel.result import Result
 
-_DEFAULT_N = 100_000
+_DEFAULT_N = 100_000  # a CoV of 10% at Pf = 1e-3, since CoV² = (1 - Pf) / (n Pf)
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""Independent samples in batches: the loop, the stopping rule and the intervals of Monte Carlo and its kin."""
+"""Independent samples in batches: the loop, the stopping rule and the intervals of mcs and importance."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -15,8 +15,16 @@ from torchrel.estimators.intervals import binomial_interval, widening
 from torchrel.estimators.limit_state import LimitState
 from torchrel.result import Result
 
-FEW = 30  # terms that must carry an estimate before its own scatter can be believed
-_HISTORY = 512
+# The effective number of non-zero terms below which an estimate's sample variance is not trusted: the usual rule of
+# thumb for a normal approximation.
+FEW = 30
+_HISTORY = 512  # the most entries kept
+
+# Set by trial. Larger batches run faster, but take more memory and overshoot a target by more.
+_TARGET_CAP = 1000  # with target_cov, the default n is this many times as large
+_LARGEST_BATCH, _MOST_NUMBERS = 2**19, 2**21  # in samples, and in the numbers that they hold
+_SMALLEST_BATCH, _BATCHES = 1000, 10  # without a target
+_SMALLEST_TARGET_BATCH, _GROWTH_ONE_IN = 200, 8  # with one
 
 
 @dataclass(frozen=True)
@@ -38,17 +46,21 @@ class Plan:
     ) -> "Plan":
         if n and budget and n > budget:
             raise InputError(f"n = {n:,} does not fit in the budget; lower n, or leave it out to spend the budget")
-        return cls(n or budget or default * (1000 if target_cov else 1), target_cov, batch_size, bool(budget and not n))
+        return cls(
+            n or budget or default * (_TARGET_CAP if target_cov else 1), target_cov, batch_size, bool(budget and not n)
+        )
 
     def batches(self, width: int, device: torch.device) -> Iterator[tuple[int, int]]:
         """The samples to run in each batch, and those to draw for it. A sample holds ``width`` numbers.
 
-        Under a target, batches grow by an eighth, so little is overspent.
+        With a target, each batch adds an eighth to the samples so far, so that the target is not overshot by much.
         """
-        done, most = 0, max(1, min(2**19, 2**21 // max(width, 1))) * chunks.scale(device)
+        done, most = 0, max(1, min(_LARGEST_BATCH, _MOST_NUMBERS // max(width, 1))) * chunks.scale(device)
         while done < self.limit:
-            natural = max(1000, done // 2 if self.is_open else -(-self.limit // 10))
-            drawn = self.batch_size or min(max(200, done // 8) if self.target_cov else natural, most)
+            natural = max(_SMALLEST_BATCH, done // 2 if self.is_open else -(-self.limit // _BATCHES))
+            drawn = self.batch_size or min(
+                max(_SMALLEST_TARGET_BATCH, done // _GROWTH_ONE_IN) if self.target_cov else natural, most
+            )
             size = min(drawn, self.limit - done)
             done += size
             yield size, drawn if self.is_open and drawn <= most else size
@@ -80,7 +92,7 @@ class Tally:
 
     @property
     def carriers(self) -> float:
-        """Kish's effective number of the terms that are not zero."""
+        """The effective number of failures: Kish's (Σt)² / Σt² over the terms t."""
         return (self.total / self.norm) ** 2 if self.total else 0.0
 
     @property
@@ -90,7 +102,11 @@ class Tally:
         return math.sqrt(max(self.terms / self.carriers - 1, 0) / (self.terms - 1)) if self.terms > 1 else math.inf
 
     def effective_n(self, confidence: float) -> float:
-        """Korn and Graubard's number of plain runs with the same variance. With no scatter, a term counts once."""
+        """Korn and Graubard's number of plain runs with the same variance: (1 - Pf) / (Pf CoV²).
+
+        The CoV is first widened by Student's quantile over the normal one. Where it cannot be estimated, or each term
+        is one plain run, this is the number of terms.
+        """
         if self.size == 1 or self.terms == 1 or self.pf in (0, 1):
             return float(self.terms)
         cov = max(self.cov, 1e-9) * widening(min(self.terms - 1, self.carriers), confidence)
@@ -98,7 +114,11 @@ class Tally:
         return min(max(n, self.terms), self.terms * self.size) if self.size else n
 
     def interval(self, confidence: float, heaviest: float) -> tuple[float, float]:
-        """``heaviest`` bounds a term, which bounds Pf when no run fails."""
+        """Clopper and Pearson's interval at the effective sample size.
+
+        Args:
+            heaviest: The largest weight that a run can have. It scales the upper end when no run fails.
+        """
         n = self.effective_n(confidence)
         low, high = binomial_interval(self.pf * n, n, confidence)
         if not self.total:

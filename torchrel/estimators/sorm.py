@@ -17,6 +17,11 @@ from torchrel.estimators.limit_state import BudgetSpent, LimitState
 from torchrel.problem import Problem
 from torchrel.result import Result
 
+# All set by trial, between false alarms and errors that pass without a warning.
+_LEVEL_RATIO = 50  # above this |H ∇g| / |∇g|², the gradient is taken to vanish at the design point
+_FORMULAS_FACTOR = 1.2  # Hohenbichler's and Breitung's Pf may differ by this factor
+_FORM_FACTOR = 5  # and Hohenbichler's and FORM's by this one
+
 
 @dataclass(frozen=True)
 class SormDetails(form.FormDetails):
@@ -25,7 +30,8 @@ class SormDetails(form.FormDetails):
     Attributes:
         pf_form, n_form_evaluations: What FORM gave, and what it took.
         curvatures: The principal ones at the nearest design point; positive where the failure region is convex.
-        hessian: Of the margin there, in standard normal space. For a parallel system, of the Lagrange mixture.
+        hessian: Of the margin there, in standard normal space. For a parallel system, of the active margins'
+            mean, weighted by their Lagrange multipliers.
     """
 
     pf_form: float
@@ -48,7 +54,7 @@ def _curvatures(slopes: Derivatives, descent: Descent) -> tuple[np.ndarray, np.n
     if np.isnan(relative := hessian / norm(slope)).any():  # the model's domain ends beside the design point
         return np.full(max(basis.shape[1], 1), np.nan), hessian
     curvatures = np.linalg.eigvalsh(basis.T @ relative @ basis)
-    is_level = norm(relative @ slope) > 50 * norm(slope)  # as at a double root, where the ratio means nothing
+    is_level = norm(relative @ slope) > _LEVEL_RATIO * norm(slope)  # as at a double root, where the ratio means nothing
     return curvatures * (np.nan if is_level else 1), hessian
 
 
@@ -63,7 +69,7 @@ def _indices(descent: Descent, curvatures: np.ndarray) -> tuple[float, float]:
     return float(hohenbichler), float(breitung)
 
 
-def _refined(slopes: Derivatives, search_set: SearchSet, first: Result) -> tuple[Result, np.ndarray]:
+def _refined(slopes: Derivatives, search_set: SearchSet, first: Result[form.FormDetails]) -> tuple[Result, np.ndarray]:
     """The second-order result, and both indices of each design point. Where it has none, FORM's stand in."""
     points, found, faults = first.details.design_points, search_set.found, []
     plain = np.array([[form.first_order_index(descent)] * 2 for descent in found]).reshape(-1, 2)
@@ -90,7 +96,10 @@ def _refined(slopes: Derivatives, search_set: SearchSet, first: Result) -> tuple
             )
         indices[:, 0] = np.where(np.isnan(indices[:, 0]), plain[:, 0], indices[:, 0])
         pf = [np.nan if np.isnan(column).any() else form.union_of(points, column) for column in indices.T]
-        if not faults and not (pf[0] < 1.2 * pf[1] < 1.44 * pf[0] and 1 / 5 < pf[0] / first.details.pf_union < 5):
+        if not faults and not (
+            pf[0] < _FORMULAS_FACTOR * pf[1] < _FORMULAS_FACTOR**2 * pf[0]
+            and 1 / _FORM_FACTOR < pf[0] / first.details.pf_union < _FORM_FACTOR
+        ):
             warnings.append(
                 Diagnostic.of(
                     "curved_surface",

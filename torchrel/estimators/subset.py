@@ -20,8 +20,10 @@ from torchrel.estimators.limit_state import LimitState, differ, series_status, s
 from torchrel.problem import Problem
 from torchrel.result import Result
 
-_FEW_ANCESTORS = 10
-_RERUNS = 50
+# All set by trial. docs/benchmarks.md has the coverage, and how often the warning is given.
+_FEW_ANCESTORS = 10  # with fewer effective ones the interval is called rough; a higher limit gives more false alarms
+_RERUNS = 50  # seeds run again at a level; more measure a simulator's noise better, and cost runs
+_LEAST_CEILING = 0.05  # of the acceptance rate, which divides the step size's update and may be measured as zero
 
 
 @dataclass(frozen=True)
@@ -29,7 +31,8 @@ class Level:
     """One conditional probability.
 
     Attributes:
-        threshold: The margin below which the next level lies; 0 at the last. A parallel system's is in spreads.
+        threshold: The margin below which the next level lies; 0 at the last. For a parallel system, each
+            output's margin is first divided by its mean absolute deviation.
         probability: The share of this level's samples that lie there.
         cov_squared, gamma: Au and Beck's δ² of that share, and the γ by which correlation in the chains inflates it.
         acceptance: Of the moves that made the samples.
@@ -61,7 +64,7 @@ class SubsetDetails:
     cov_independent_levels: float
 
 
-class _Descent:
+class _LevelSequence:
     """The levels for one set of outputs that must all fail."""
 
     def __init__(self, state: LimitState, first: Samples, columns: list[int], moves: Moves, keep_runs: bool) -> None:
@@ -96,10 +99,12 @@ class _Descent:
         again = self.state(u)
         self.is_noisy = differ(margins, again)
         if self.is_noisy:
-            self.chains.moves.ceiling = max(float(self.chains.inside(u, again, boundary).double().mean()), 0.05)
+            self.chains.moves.ceiling = max(
+                float(self.chains.inside(u, again, boundary).double().mean()), _LEAST_CEILING
+            )
 
     def run(self, seeds: int, max_levels: int) -> str | None:
-        """Descend to failure, or return what to do about the reason for stopping short."""
+        """Add levels until enough samples fail. Returns ``None``, or why it stopped short and what to do."""
         remedy = None
         with progress.counter(None, "Levels") as advance:
             while not remedy and int((self._margin(self.samples.margins) <= 0).sum()) <= seeds:
@@ -128,7 +133,12 @@ class _Descent:
 
 
 def _estimate(parts: Tensor, is_plain: bool, confidence: float) -> tuple[float, float, tuple[float, float], float]:
-    """Pf, CoV, interval and effective ancestors. Families are nearly independent, unlike levels or chains."""
+    """Pf, CoV, interval and effective number of ancestors, from Pf's parts by first-level sample.
+
+    The descendants of different first-level samples are nearly independent, unlike levels or chains. With p each one's
+    share of Pf, CoV² = Σp² - 1/n, and there are 1 / Σp² effective ancestors. The interval is Student's in log Pf, or
+    the binomial one if ``is_plain`` says that only the first level was used.
+    """
     pf, n = min(float(parts.sum()), 1.0), len(parts)
     if not pf:
         return 0.0, math.inf, binomial_interval(0, n, confidence), 0.0
@@ -141,14 +151,14 @@ def _estimate(parts: Tensor, is_plain: bool, confidence: float) -> tuple[float, 
     return pf, cov, (pf / spread, min(pf * spread, 1.0)), 1 / squares
 
 
-def _result(descent: _Descent, remedy: str | None, confidence: float) -> Result:
-    levels, warnings = tuple(descent.levels), []
-    pf, cov, interval, ancestors = _estimate(descent.by_ancestor(), len(levels) == 1, confidence)
+def _result(sequence: _LevelSequence, remedy: str | None, confidence: float) -> Result[SubsetDetails]:
+    levels, warnings = tuple(sequence.levels), []
+    pf, cov, interval, ancestors = _estimate(sequence.by_ancestor(), len(levels) == 1, confidence)
     if not pf:
         warnings.append(
             Diagnostic.of(
                 "no_failure_found",
-                f"the chains got to a probability of {descent.reached:.1e} without one, and the interval is "
+                f"the chains got to a probability of {sequence.reached:.1e} without one, and the interval is "
                 f"what the first level alone proves. Check the threshold and its side. Otherwise, {remedy}.",
             )
         )
@@ -168,19 +178,21 @@ def _result(descent: _Descent, remedy: str | None, confidence: float) -> Result:
         ci=interval,
         confidence=confidence,
         cov=cov,
-        n_evaluations=descent.state.count,
+        n_evaluations=sequence.state.count,
         converged=not remedy,
         warnings=tuple(warnings),
-        history=tuple(descent.history),
+        history=tuple(sequence.history),
         details=SubsetDetails(len(levels), levels, ancestors, math.sqrt(sum(level.cov_squared for level in levels))),
     )
 
 
-def _series(first: Samples, descents: list[_Descent], outputs: list[Result], seeds: int, confidence: float) -> Result:
-    """The union costs no run: each failure of an output counts as one over the number of outputs that fail there."""
+def _series(
+    first: Samples, sequences: list[_LevelSequence], outputs: list[Result[SubsetDetails]], seeds: int, confidence: float
+) -> Result[SubsetDetails]:
+    """A series system from its outputs' samples: a failure counts 1 / m where m outputs fail, so none twice."""
     failed = (first.margins <= 0).any(1)
-    is_plain = int(failed.sum()) > seeds or all(len(descent.levels) == 1 for descent in descents)
-    shared = (d.by_ancestor(1 / (d.samples.margins <= 0).sum(1).clamp(min=1).double()) for d in descents)
+    is_plain = int(failed.sum()) > seeds or all(len(sequence.levels) == 1 for sequence in sequences)
+    shared = (s.by_ancestor(1 / (s.samples.margins <= 0).sum(1).clamp(min=1).double()) for s in sequences)
     parts = failed.double() / len(failed) if is_plain else torch.stack(list(shared)).sum(0)
     pf, cov, interval, ancestors = _estimate(parts, is_plain, confidence)
     converged, warnings = series_status(outputs)
@@ -234,12 +246,12 @@ def subset(
     with state:
         u = state.drawn("first level", streams.normal((n, state.dim), state.generator))
         first = Samples.first(u, state(u))
-        descents = [
-            _Descent(state, first, columns, Moves(proposal, width or 1.0, state.generator), keep_runs)
+        sequences = [
+            _LevelSequence(state, first, columns, Moves(proposal, width or 1.0, state.generator), keep_runs)
             for columns in state.targets
         ]
         # A parallel system comes last, and gets the budget first.
-        results = [_result(descent, descent.run(seeds, max_levels), confidence) for descent in descents[::-1]][::-1]
+        results = [_result(sequence, sequence.run(seeds, max_levels), confidence) for sequence in sequences[::-1]][::-1]
     if len(results) == state.outputs != 1:
-        results.append(_series(first, descents, results, seeds, confidence))
+        results.append(_series(first, sequences, results, seeds, confidence))
     return state.finished(results)

@@ -34,10 +34,12 @@ def _log_expm1(x: Tensor) -> Tensor:
 
 
 def _depth(z: Tensor) -> Tensor:
+    """-log Φ(z)."""
     return -torch.special.log_ndtr(z.clamp(-37, 37))
 
 
 def _score(depth: Tensor) -> Tensor:
+    """The inverse of :func:`_depth`."""
     return gaussian.score((-depth).exp(), -(-depth).expm1()).clamp(-37, 37)
 
 
@@ -229,7 +231,7 @@ class _OneParameter(Copula):
 
 
 class ClaytonCopula(_OneParameter):
-    """Low values come together. Give ``theta`` > 0 or Kendall's tau, and in ``between`` the inputs, if not all."""
+    """Lower-tail dependence. Give ``theta`` > 0 or Kendall's tau, and in ``between`` the inputs, if not all."""
 
     name, _coupling, _range = "clayton", _Clayton, (0.0, 200.0)
 
@@ -239,7 +241,7 @@ class ClaytonCopula(_OneParameter):
 
 
 class GumbelCopula(_OneParameter):
-    """High values come together. Give ``theta`` ≥ 1 or Kendall's tau, and in ``between`` the inputs, if not all."""
+    """Upper-tail dependence. Give ``theta`` ≥ 1 or Kendall's tau, and in ``between`` the inputs, if not all."""
 
     name, _coupling, _range = "gumbel", _Gumbel, (1.0, 100.0)
 
@@ -249,7 +251,7 @@ class GumbelCopula(_OneParameter):
 
 
 class FrankCopula(_OneParameter):
-    """Extremes stay independent. Give ``theta`` or Kendall's tau, and in ``between`` the inputs, if not all."""
+    """No tail dependence. Give ``theta`` or Kendall's tau, and in ``between`` the inputs, if not all."""
 
     name, _coupling, _range = "frank", _Frank, (-400.0, 400.0)
 

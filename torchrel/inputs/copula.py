@@ -182,7 +182,7 @@ class GaussianCopula(Copula):
 
 
 class StudentCopula(Copula):
-    """Student copula: extremes come together, the more so the fewer degrees of freedom ``df`` it has.
+    """Student copula: dependence in both tails, which is stronger with fewer degrees of freedom ``df``.
 
     Args:
         correlation: Its correlation parameter, with a row for each input. A zero does not mean independence.

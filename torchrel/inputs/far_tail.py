@@ -11,7 +11,7 @@ _NODES, _WEIGHTS = np.polynomial.laguerre.laggauss(8)
 
 
 class FarTail:
-    """Out there a density falls almost exponentially, so Gauss-Laguerre gives the log of its tail from its own log.
+    """Tail probabilities from the log density, by Gauss-Laguerre quadrature: far out, a density is near exponential.
 
     Args:
         near, far: The ends of the range; the density is higher at ``near``.

@@ -14,7 +14,10 @@ from torchrel import gaussian
 from torchrel.errors import InputError
 from torchrel.inputs.marginal import Marginal
 
-_TERMS = 100
+_TERMS = 100  # of the Hermite series; set by trial between accuracy on skewed marginals and time
+# A variance counts as finite if this share of it comes from normal scores within this reach, of the 20 that the rule
+# covers. Set by trial: a stricter test also refuses tails that are heavy but finite.
+_INNER_SHARE, _INNER_REACH = 0.999, 15
 
 
 def _hermite_coefficients(name: str, marginal: Marginal) -> np.ndarray:
@@ -23,7 +26,9 @@ def _hermite_coefficients(name: str, marginal: Marginal) -> np.ndarray:
     values = marginal.from_normal(rule[0])
     u, weights, x = (part[values.isfinite()].numpy() for part in (*rule, values))
     x = x - weights @ x
-    if not (0 < marginal.std < math.inf and (weights * x * x)[abs(u) < 15].sum() > 0.999 * (weights @ x**2)):
+    if not (
+        0 < marginal.std < math.inf and (weights * x * x)[abs(u) < _INNER_REACH].sum() > _INNER_SHARE * (weights @ x**2)
+    ):
         raise InputError(f"input {name!r} has no finite, positive variance, so no pearson correlation; use spearman")
     previous, present, coefficients = np.zeros_like(u), np.ones_like(u), [0.0]
     for k in range(_TERMS):

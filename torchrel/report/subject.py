@@ -13,7 +13,10 @@ from torchrel.inputs.marginal import Constant
 from torchrel.problem import Failure
 from torchrel.result import Result
 
+# Chosen for legible figures. No estimate depends on them.
 _MOST_RUNS = 20_000
+_NEAREST_ONE_IN, _FEWEST_NEAREST = 20, 3  # the twentieth of the runs with the least margins counts as near failure
+_AXIS_REACH = 3.7  # an axis covers these normal scores, which leaves out Φ(-3.7) ≈ 1e-4 at each end
 
 
 @dataclass(frozen=True)
@@ -70,7 +73,7 @@ class Subject:
         """The runs nearest to failure."""
         assert self.x is not None and self.margin is not None
         order = self.margin.nan_to_num(torch.inf).argsort()
-        return self.x[order[: max(len(order) // 20, 3)]]
+        return self.x[order[: max(len(order) // _NEAREST_ONE_IN, _FEWEST_NEAREST)]]
 
     @cached_property
     def shown(self) -> list[int]:
@@ -86,7 +89,7 @@ class Subject:
         assert self.x is not None
         ticks = []
         for j in self.shown:
-            ends = self.inputs[self.inputs.names[j]].from_normal(self.x.new_tensor([-3.7, 3.7]))
+            ends = self.inputs[self.inputs.names[j]].from_normal(self.x.new_tensor([-_AXIS_REACH, _AXIS_REACH]))
             ends = torch.cat([ends, self.x[:, j]])
             ticks.append(np.linspace(float(ends.min()), float(ends.max()), count))
         points = self.nearest.median(0).values.repeat(count ** len(ticks), 1)
