@@ -240,3 +240,13 @@ def test_a_config_extends_another(home):
     (home / "study.yaml").write_text("extends: more/child.yaml")
     with pytest.raises(tr.InputError, match="circle"):
         tr.run("study.yaml")
+
+
+def test_a_kernel_is_found_beside_the_config(home):
+    (home / "case").mkdir()
+    (home / "case/own_kernel.py").write_text("import gpytorch\nclass Smooth(gpytorch.kernels.RBFKernel): pass\n")
+    (home / "case/study.yaml").write_text(
+        "extends: ../study.yaml\nmodel: {formula: R - S, latent: null}\n"
+        "method: {name: akmcs, surrogate: {kernel: 'own_kernel:Smooth'}}"
+    )
+    assert tr.run("case/study.yaml").beta == pytest.approx(2, abs=0.02)

@@ -1,3 +1,5 @@
+import re
+
 """Subset simulation and importance sampling, and what all the classical methods share."""
 
 import math
@@ -93,8 +95,14 @@ def test_no_failure_gives_an_upper_bound_and_says_so(method, problem):
 
 @every
 def test_nan_is_an_error_that_names_the_point(method):
+    problem = standard("sqrt(2 - x) + 1")
+    if method in (tr.form, tr.sorm):  # their points are only trials
+        result = method(problem)
+        assert not result.converged
+        assert re.search(r"Probes set aside.* at x=\d.* returned nan", result.warnings[-1])
+        return
     with pytest.raises(tr.SimulatorError, match=r"at x=\d.* returned nan") as caught:
-        method(standard("sqrt(2 - x) + 1"), keep_runs=True, seed=0)
+        method(problem, keep_runs=True, seed=0)
     x, y = caught.value.runs
     assert (x[y.isnan().flatten()] > 2).all()
     assert len(x) == len(y)

@@ -155,6 +155,14 @@ def density_from(spec: Any, law: Inputs) -> list[Inputs]:
     return [one(**{str(key): value for key, value in entry.items()}) for entry in entries]
 
 
+def _import_kernels(spec: Any, folder: Path) -> None:
+    """Load the modules that a kernel names as ``module:Class``, which may lie beside the config."""
+    if isinstance(spec, str) and ":" in spec:
+        imported(spec, folder)
+    for part in spec.values() if isinstance(spec, Mapping) else spec if isinstance(spec, list) else ():
+        _import_kernels(part, folder)
+
+
 def emulator_from(spec: Any, inputs: Inputs, folder: Path, training: Path | None = None) -> Emulator:
     """``trainer`` is a key of every emulator, and ``training`` where its files go by default."""
     name, options = named(spec, "spce")
@@ -164,6 +172,7 @@ def emulator_from(spec: Any, inputs: Inputs, folder: Path, training: Path | None
     kind: Callable[..., Emulator] = imported(name, folder) if ":" in name else EMULATORS[name.casefold()]
     if not (isinstance(kind, type) and issubclass(kind, Emulator)):
         raise InputError(f"{name} is not a subclass of torchrel.Emulator")
+    _import_kernels(options.get("kernel"), folder)
     bound = bind(kind.__init__, None, inputs, **options)
     emulator = kind(*bound.args[1:], **bound.kwargs)
     if settings is not None:
@@ -174,11 +183,12 @@ def emulator_from(spec: Any, inputs: Inputs, folder: Path, training: Path | None
     return emulator
 
 
-def surrogate_from(spec: Any, inputs: Inputs, is_noisy: bool) -> Surrogate:
+def surrogate_from(spec: Any, inputs: Inputs, folder: Path, is_noisy: bool) -> Surrogate:
     """A Kriging that is to remove noise learns its level unless told otherwise."""
     name, options = named(spec, "kriging")
     if name.casefold() not in (known := SURROGATES.keys() - {"sse"}):
         raise unknown("surrogate", name, sorted(known))
+    _import_kernels(options.get("kernel"), folder)
     defaults = NOISY.get(name.casefold(), {}) if is_noisy else {}
     return SURROGATES[name.casefold()](inputs, **defaults | options)
 

@@ -21,6 +21,10 @@ def _is_whole_number(node: Node) -> bool:
     return isinstance(node, ScalarNode) and node.tag.endswith(":int")
 
 
+def _whole(node: Node) -> int:
+    return int(node.value.replace("_", ""))
+
+
 def _empty_key(key: Node, before: Node | None) -> InputError:
     text, line = str(key.value), key.start_mark.line + 1
     last = before.value if isinstance(before, ScalarNode) else ""
@@ -34,18 +38,13 @@ def _empty_key(key: Node, before: Node | None) -> InputError:
 
 
 def _require_no_split_number(items: list[Node]) -> None:
-    """``[0,5, 1,5]`` is suspect, being out of order and spaced in two ways; ``[1,000]``, for its leading zero."""
+    """``[1,000]`` has a leading zero. ``[0,5, 1,5]`` is spaced in two ways, and no rising list of whole numbers."""
     pairs = list(pairwise(items))
     joined = [(a, b) for a, b in pairs if b.start_mark.index == a.end_mark.index + 1]
     numbers = [(a, b) for a, b in joined if _is_whole_number(a) and re.fullmatch(r"\d+([eE][-+]?\d+)?", str(b.value))]
     if not numbers:
         return
-    values = [
-        float(item.value.replace("_", ""))
-        for item in items
-        if item.tag.endswith((":int", ":float")) and item.value[-1].isdigit()
-    ]
-    is_rising = all(low < high for low, high in pairwise(values))
+    is_rising = all(map(_is_whole_number, items)) and all(_whole(a) < _whole(b) for a, b in pairs)
     for a, b in numbers:
         if re.match(r"0\d", b.value) or (len(joined) < len(pairs) and not is_rising):
             raise InputError(

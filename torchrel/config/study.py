@@ -117,7 +117,7 @@ class Study:
             if name in ("akmcs", "denoise") and "surrogate" in options:
                 with located("surrogate"):
                     objects["surrogate"] = building.surrogate_from(
-                        options["surrogate"], problem.inputs, name == "denoise"
+                        options["surrogate"], problem.inputs, home, name == "denoise"
                     )
             if name in ("active", "akmcs", "denoise") and isinstance(options.get("score"), str | dict):
                 with located("score"):

@@ -87,7 +87,7 @@ def result_with_invalid(loop: Loop, runner: Runner, generator: torch.Generator) 
 
 def with_skipped(result: Result, table: Table) -> Result:
     """The result with warnings on what was left out of the table, or assumed about it."""
-    result = replace(result, warnings=(*map(Diagnostic.restored, table.notes), *result.warnings))
+    result = replace(result, warnings=(*table.notes, *result.warnings))
     if not table.skipped:
         return result
     warning = Diagnostic.of(
