@@ -242,6 +242,7 @@ def test_a_config_extends_another(home):
         tr.run("study.yaml")
 
 
+@pytest.mark.filterwarnings("ignore:`torch.jit.script`")  # on importing GPyTorch
 def test_a_kernel_is_found_beside_the_config(home):
     (home / "case").mkdir()
     (home / "case/own_kernel.py").write_text("import gpytorch\nclass Smooth(gpytorch.kernels.RBFKernel): pass\n")

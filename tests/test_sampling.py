@@ -1,8 +1,7 @@
-import re
-
 """Subset simulation and importance sampling, and what all the classical methods share."""
 
 import math
+import re
 from functools import partial
 
 import numpy as np

@@ -81,19 +81,19 @@ def _from_table(
     return inputs, table
 
 
-def _simulator(kind: str, model: Mapping[str, Any], law: Inputs, home: Path, runs: Path | None) -> Simulator:
+def _simulator(kind: str, model: Mapping[str, Any], inputs: Inputs, home: Path, runs: Path | None) -> Simulator:
     if kind == "command":
         if not isinstance(model["command"], list):
             raise InputError("no shell is used, so give a list of the program and its arguments: [./solver, '{R}']")
         options: dict[str, Any] = {"folder": runs} | {key: model[key] for key in _COMMAND_OPTIONS if key in model}
-        return Command(model["command"], law, **options)
+        return Command(model["command"], inputs, **options)
     if kind == "python":
         function = imported(model["python"], home)
         ready = isinstance(function, Simulator) and "takes" not in model
         simulator = function if ready else Simulator(function, takes=model.get("takes", "tensor"))
         return simulator._with(origin=Origin.of(model["python"], home))
     text = model["formula"]
-    return Formula([str(part) for part in text] if isinstance(text, list) else str(text), law, model.get("latent"))
+    return Formula([str(part) for part in text] if isinstance(text, list) else str(text), inputs, model.get("latent"))
 
 
 def _rules(*, retries: Natural = 0, on_error: OnError = "stop", journal: bool = False) -> None:
@@ -111,18 +111,18 @@ def problem_from(
         kind = _model_kind(model)
     if kind == "table":
         return Problem(*_from_table(config["inputs"], config.get("copula"), model, may_be_empty), **failure)
-    law = inputs_from_spec(config["inputs"], config.get("copula"))
+    inputs = inputs_from_spec(config["inputs"], config.get("copula"))
     if not isinstance(model.get("latent", {}), Mapping):
         raise InputError("model.latent must map names to marginals, as inputs does")
     latent = inputs_from_spec(model["latent"], where="model.latent") if model.get("latent") else None
     with located(f"model.{kind}"):
-        simulator = _simulator(kind, {**model, "latent": latent}, law, home, runs)
+        simulator = _simulator(kind, {**model, "latent": latent}, inputs, home, runs)
     with located("model"):
         rules = bind(
             _rules, **{key: model[key] for key in ("retries", "on_error", "journal") if key in model}
         ).arguments
         rules.pop("journal", None)  # the study knows where it goes
-        return Problem(law, simulator._with(**rules), **failure)
+        return Problem(inputs, simulator._with(**rules), **failure)
 
 
 def executor_from(spec: Any) -> int | Scheduler | None:
@@ -140,14 +140,14 @@ def executor_from(spec: Any) -> int | Scheduler | None:
         return one(**{str(key): value for key, value in (spec or {}).items()})
 
 
-def density_from(spec: Any, law: Inputs) -> list[Inputs]:
-    """Importance densities from ``{inputs: ..., copula: ...}`` or a list of such. Inputs left out keep their law."""
+def density_from(spec: Any, own: Inputs) -> list[Inputs]:
+    """Importance densities from ``{inputs: ..., copula: ...}`` or a list of such. Inputs left out keep their marginal."""
 
     @checked
     def one(*, inputs: dict[str, Any], copula: Any = None) -> Inputs:
         changed = inputs_from_spec(inputs)
-        laws = {name: law[name] for name in (*law, *changed)} | {name: changed[name] for name in changed}
-        return Inputs(laws, copula_from_spec(copula))
+        marginals = {name: own[name] for name in (*own, *changed)} | {name: changed[name] for name in changed}
+        return Inputs(marginals, copula_from_spec(copula))
 
     entries = spec if isinstance(spec, list) else [spec]
     if not all(isinstance(entry, dict) for entry in entries):
