@@ -139,7 +139,7 @@ def test_closed_form_derivatives_equal_autograd(family, eta):
     for row in range(4):
 
         def density(eta, row=row):
-            return family.law(eta).log_prob(y[row])
+            return family.distribution(eta).log_prob(y[row])
 
         expected = (
             density(eta),

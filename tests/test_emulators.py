@@ -153,7 +153,7 @@ def test_glam_from_replications(procedure):
 def test_pointwise_lambda_fits_recover_their_parameters():
     truth = tensor([[0, 0, 0.3, 0.05], [2, 1, 0.1, 0.4]])
     family = LambdaFamily(0)
-    y = family.law(truth).sample((20_000,), torch.Generator().manual_seed(0)).flatten()
+    y = family.distribution(truth).sample((20_000,), torch.Generator().manual_seed(0)).flatten()
     group = torch.arange(2).repeat(20_000)
     torch.testing.assert_close(replicated.by_moments(y, group), truth, atol=0.08, rtol=0)
     torch.testing.assert_close(replicated.by_likelihood(family, y, group), truth, atol=0.04, rtol=0)

@@ -22,28 +22,35 @@ def _require(holds: object, claim: str) -> None:
         raise AssertionError(f"an emulator must {claim}")
 
 
-def _check_law(emulator: Emulator, points: torch.Tensor) -> None:
-    law, levels = emulator(points), points.new_tensor([1e-6, 0.1, 0.5, 0.9, 1 - 1e-6])[:, None]
-    _require(law.batch_shape == (len(points),), "give one law for each point")
-    y = law.icdf(levels)
+def _check_distribution(emulator: Emulator, points: torch.Tensor) -> None:
+    predicted, levels = emulator(points), points.new_tensor([1e-6, 0.1, 0.5, 0.9, 1 - 1e-6])[:, None]
+    _require(predicted.batch_shape == (len(points),), "give one distribution for each point")
+    y = predicted.icdf(levels)
     _require(y.dtype == torch.float64 and y.device == points.device, "answer in float64, on its own device")
     _require(
-        torch.allclose(law.cdf(y), levels, rtol=1e-3, atol=0), "have a cdf that inverts its icdf in the lower tail"
+        torch.allclose(predicted.cdf(y), levels, rtol=1e-3, atol=0),
+        "have a cdf that inverts its icdf in the lower tail",
     )
-    _require(torch.allclose(law.sf(y), 1 - levels, rtol=1e-3, atol=0), "have an sf that does so in the upper tail")
-    slope = (law.cdf(y[1:4] + 1e-4) - law.cdf(y[1:4] - 1e-4)) / 2e-4
-    _require(torch.allclose(law.log_prob(y[1:4]).exp(), slope, rtol=5e-3), "have a density that is its cdf's slope")
-    samples = law.sample((2000,), streams.generator(0, points.device))
-    _require(((law.cdf(samples).mean(0) - 0.5).abs() < 0.03).all(), "draw samples that follow its cdf")
-    _require(((samples.mean(0) - law.mean).abs() < 0.12 * law.stddev).all(), "have the mean of its samples")
-    _require(torch.allclose(samples.std(0), law.stddev, rtol=0.2), "have the variance of its samples")
+    _require(
+        torch.allclose(predicted.sf(y), 1 - levels, rtol=1e-3, atol=0), "have an sf that does so in the upper tail"
+    )
+    slope = (predicted.cdf(y[1:4] + 1e-4) - predicted.cdf(y[1:4] - 1e-4)) / 2e-4
+    _require(
+        torch.allclose(predicted.log_prob(y[1:4]).exp(), slope, rtol=5e-3), "have a density that is its cdf's slope"
+    )
+    # On 2,000 samples the mean of F has a standard error of 0.0065, and the mean one of 0.022 deviations: the limits
+    # are about five of those. That on the deviation is looser, to allow for heavy tails.
+    samples = predicted.sample((2000,), streams.generator(0, points.device))
+    _require(((predicted.cdf(samples).mean(0) - 0.5).abs() < 0.03).all(), "draw samples that follow its cdf")
+    _require(((samples.mean(0) - predicted.mean).abs() < 0.12 * predicted.stddev).all(), "have the mean of its samples")
+    _require(torch.allclose(samples.std(0), predicted.stddev, rtol=0.2), "have the variance of its samples")
 
 
 @checked
 def check_emulator(make: Callable[[Inputs], Emulator], *, n: Count = 300, device: Device = None) -> None:
     """Fit ``make(inputs)`` to ``n`` runs of a plane with normal noise, and raise an ``AssertionError`` at a breach.
 
-    It checks the law, repeatability, gradients, draws, saving, and Pf against its closed form.
+    It checks the distribution, repeatability, gradients, draws, saving, and Pf against its closed form.
     """
     inputs = Inputs({"a": Normal(mean=10, std=2), "k": 1.0, "b": Uniform(lower=0, upper=1)})
     where = resolve_device(device)
@@ -55,7 +62,7 @@ def check_emulator(make: Callable[[Inputs], Emulator], *, n: Count = 300, device
     emulator.fit(x, y, seed=0)
     _require(torch.equal(state, torch.get_rng_state()), "leave the global generator alone")
     with torch.no_grad():
-        _check_law(emulator, points)
+        _check_distribution(emulator, points)
         tail = emulator(points).sf(140)
         _require(torch.allclose(twin.fit(x, y, seed=0)(points).sf(140), tail), "repeat its fit for the same seed")
         models = emulator.draw(20, seed=0)

@@ -17,6 +17,11 @@ from torchrel.chaos.truncation import Index, truncated
 
 _MAX_STEPS = 150
 _MAX_CELLS = 3e7  # rows x candidates
+# A gain counts if it lowers the squared error by this over n: about a χ² of 4, or two standard errors, for one term.
+_SIGNIFICANT = 4
+# When to give up, set by trial on the built-in cases: later finds more isolated terms, and takes longer.
+_IDLE_STEPS = 10  # steps of LARS without such a gain
+_IDLE_GROWTH, _MIN_CANDIDATES = 3, 10  # the factor by which the candidates may grow without one, and their least number
 
 
 @dataclass(frozen=True)
@@ -56,7 +61,7 @@ def lars_order(gram: np.ndarray, correlation: np.ndarray, steps: int, least_gain
     j = int(np.argmax(np.abs(correlation) * free))
     level = start = abs(correlation[j])
     with np.errstate(divide="ignore", invalid="ignore"):
-        while len(order) < steps and free[j] and level > 1e-13 * start and idle < 10:
+        while len(order) < steps and free[j] and level > 1e-13 * start and idle < _IDLE_STEPS:
             k, free[j] = len(order), False
             row = gram[j] - factor[:k, j] @ factor[:k]
             if row[j] > 1e-9:
@@ -89,7 +94,7 @@ def hybrid_lars(matrix: Tensor, y: Tensor, weights: Tensor | None = None) -> Spa
     centred *= torch.where(lengths > 1e-9 * weighted.square().sum(0).sqrt(), 1 / lengths, 0)
     steps = max(0, min(matrix.shape[1] - 1, n // 2, _MAX_STEPS))
     correlation = (target @ centred / (target - root * (root @ target / n)).norm()).nan_to_num(0, 0, 0)
-    order = [0, *lars_order((centred.T @ centred).cpu().numpy(), correlation.cpu().numpy(), steps, 4 / n)]
+    order = [0, *lars_order((centred.T @ centred).cpu().numpy(), correlation.cpu().numpy(), steps, _SIGNIFICANT / n)]
 
     # One QR factorisation gives the residuals and leverages of every leading set.
     q, r = torch.linalg.qr(weighted[:, order])
@@ -134,8 +139,8 @@ def adaptive_lars(
                 continue
             tried.add(candidates)
             fit = hybrid_lars(products(table, torch.tensor(candidates, device=y.device)), y, weights)
-            if best is None or fit.error < best.fit.error * (1 - 4 / len(y)):
+            if best is None or fit.error < best.fit.error * (1 - _SIGNIFICANT / len(y)):
                 best = SparseExpansion([candidates[j] for j in fit.columns], fit, degree, q_norm)
-                enough = max(3 * len(candidates), 10)
+                enough = max(_IDLE_GROWTH * len(candidates), _MIN_CANDIDATES)
     assert best is not None
     return best

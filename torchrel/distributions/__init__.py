@@ -1,1 +1,1 @@
-"""Laws of a response, as torch distributions with accurate tails."""
+"""Torch distributions of a response, with accurate tails."""

@@ -16,12 +16,12 @@ from torchrel.arguments import as_tensor
 from torchrel.distributions.scalar import ScalarDistribution, solve
 from torchrel.errors import InputError
 
-_REACH = 700.0  # the logit of the least probability that float64 holds
+_MAX_LOGIT = 700.0  # the logit of the least probability that float64 holds
 
 
 def _box_cox(log_u: Tensor, power: Tensor) -> Tensor:
     """(u^power - 1)/power. Near zero a series keeps the derivatives in ``power`` accurate."""
-    x = (power * log_u).clamp(max=_REACH)
+    x = (power * log_u).clamp(max=_MAX_LOGIT)
     if not x.requires_grad:
         return torch.where(power.abs() < 1e-100, log_u, x.expm1() / power)
     small = x.abs() < 1e-3
@@ -32,7 +32,7 @@ def _box_cox(log_u: Tensor, power: Tensor) -> Tensor:
 def quantile(t: Tensor, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
     """S(t) and S'(t)."""
     log_u, log_v = logsigmoid(t), logsigmoid(-t)
-    slope = (a * log_u + log_v).clamp(max=_REACH).exp() + (b * log_v + log_u).clamp(max=_REACH).exp()
+    slope = (a * log_u + log_v).clamp(max=_MAX_LOGIT).exp() + (b * log_v + log_u).clamp(max=_MAX_LOGIT).exp()
     return _box_cox(log_u, a) - _box_cox(log_v, b), slope
 
 
@@ -40,42 +40,41 @@ def _lower_half(t: Tensor, w: Tensor, a: Tensor, b: Tensor) -> tuple[Tensor, Ten
     """S(t) - w and S'(t) for t <= 0 and shapes other than zero, in few operations."""
     log_v = t.exp().log1p_().neg_()
     log_u = t + log_v
-    near, far = (a * log_u).clamp_(max=_REACH), (b * log_v).expm1_()
-    return (near.expm1() / a - w).addcdiv_(far, b, value=-1), near.add_(log_v).exp_().addcmul_(
-        far.add_(1), log_u.exp_()
-    )
+    near, far = (a * log_u).clamp_(max=_MAX_LOGIT), (b * log_v).expm1_()
+    miss = (near.expm1() / a - w).addcdiv_(far, b, value=-1)
+    return miss, near.add_(log_v).exp_().addcmul_(far.add_(1), log_u.exp_())
 
 
 @torch.no_grad()
-def invert(w: Tensor, a: Tensor, b: Tensor, reach: float = _REACH) -> Tensor:
-    """The t in [-reach, reach] whose S(t) is nearest to w."""
+def invert(w: Tensor, a: Tensor, b: Tensor, max_logit: float = _MAX_LOGIT) -> Tensor:
+    """The t in [-max_logit, max_logit] whose S(t) is nearest to w."""
     a, b = (torch.where(shape.abs() < 1e-100, 1e-100, shape) for shape in (a, b))
     low = w < (a * -math.log(2)).expm1() / a - (b * -math.log(2)).expm1() / b
     w, a, b = torch.where(low, w, -w), torch.where(low, a, b), torch.where(low, b, a)  # mirror the upper half
     # The near tail alone inverts in closed form, which starts Newton's method close to the root.
-    t = ((a * w).clamp_(min=-1).log1p_() / a).clamp_(-reach, 0)
+    t = ((a * w).clamp_(min=-1).log1p_() / a).clamp_(-max_logit, 0)
     for _ in range(4):
         value, slope = _lower_half(t, w, a, b)
-        previous, t = t, t.addcdiv(value, slope, value=-1).clamp_(-reach, 0)
+        previous, t = t, t.addcdiv(value, slope, value=-1).clamp_(-max_logit, 0)
     if (late := ~((t - previous).abs_() < 1e-7) | (t == 0)).any():  # the few that need a bracket
         w, a, b, start = w[late], a[late], b[late], t[late].nan_to_num(-1)
-        t[late] = solve(lambda t: _lower_half(t, w, a, b), start, torch.full_like(w, -reach), torch.zeros_like(w))
+        t[late] = solve(lambda t: _lower_half(t, w, a, b), start, torch.full_like(w, -max_logit), torch.zeros_like(w))
     return torch.where(low, t, -t)
 
 
 def log_density(t: Tensor, a: Tensor, b: Tensor) -> Tensor:
-    """The log density of the standard law at S(t)."""
+    """The log density of the standard distribution at S(t)."""
     return -torch.logaddexp((a - 1) * logsigmoid(t), (b - 1) * logsigmoid(-t))
 
 
 class GeneralizedLambda(ScalarDistribution):
-    """The law with quantile function Q(u) = λ1 + ((u^λ3 - 1)/λ3 - ((1 - u)^λ4 - 1)/λ4) / λ2.
+    """The distribution with quantile function Q(u) = λ1 + ((u^λ3 - 1)/λ3 - ((1 - u)^λ4 - 1)/λ4) / λ2.
 
     A positive ``lambda3`` bounds it below and a positive ``lambda4`` above. Both at zero give the
-    logistic law, and both near 0.135 resemble the normal one.
+    logistic distribution, and both near 0.135 resemble the normal one.
 
-    >>> law = GeneralizedLambda(0.0, 1.0, 1.0, 1.0)  # uniform on [-1, 1]
-    >>> round(float(law.cdf(0.5)), 12), round(float(law.variance), 6)
+    >>> uniform = GeneralizedLambda(0.0, 1.0, 1.0, 1.0)  # uniform on [-1, 1]
+    >>> round(float(uniform.cdf(0.5)), 12), round(float(uniform.variance), 6)
     (0.75, 0.333333)
     """
 
@@ -108,12 +107,12 @@ class GeneralizedLambda(ScalarDistribution):
         """logit F(value), and whether the value lies beyond the support."""
         w, a, b = (self._tensor(value) - self.lambda1) * self.lambda2, self.lambda3, self.lambda4
         t = invert(w, a, b)
-        beyond = (t.abs() >= _REACH) | ((a > 0) & (a * w < -1)) | ((b > 0) & (b * w > 1))
+        beyond = (t.abs() >= _MAX_LOGIT) | ((a > 0) & (a * w < -1)) | ((b > 0) & (b * w > 1))
         if not (w.requires_grad or a.requires_grad or b.requires_grad):
             return t, beyond
         # Newton steps from the root change no value, and carry the implicit function's derivatives:
         # one step the first, two steps the second.
-        frozen = t.abs() >= _REACH
+        frozen = t.abs() >= _MAX_LOGIT
         live, w = torch.where(frozen, 0, t), torch.where(frozen, 0, w)
         for _ in range(2):
             level, slope = quantile(live, a, b)
@@ -127,14 +126,14 @@ class GeneralizedLambda(ScalarDistribution):
 
     def _tail(self, value: Any, sign: int) -> Tensor:
         t = sign * self._logit(value)[0]
-        return torch.where(t <= -_REACH, 0, t.sigmoid())
+        return torch.where(t <= -_MAX_LOGIT, 0, t.sigmoid())
 
     def _from_logit(self, t: Tensor) -> Tensor:
         return self.lambda1 + quantile(t, self.lambda3, self.lambda4)[0] / self.lambda2
 
     def icdf(self, value: Any) -> Tensor:
         p = self._tensor(value)
-        inside = self._from_logit(torch.logit(p).clamp(-_REACH, _REACH))
+        inside = self._from_logit(torch.logit(p).clamp(-_MAX_LOGIT, _MAX_LOGIT))
         with torch.no_grad():
             low, high = self._ends()
         return torch.where(p == 0, low, torch.where(p == 1, high, inside))

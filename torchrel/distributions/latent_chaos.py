@@ -1,7 +1,7 @@
-"""The law of a polynomial of one latent variable plus Gaussian noise: what an SPCE predicts.
+"""The distribution of a polynomial of one latent variable plus Gaussian noise: what an SPCE predicts.
 
 Quadrature over the latent variable makes it a Gaussian mixture. Its density ripples if the noise is
-small against the spacing of the components, so each law gets as many nodes as its own slope calls for.
+small against the spacing of the components, so each row gets as many nodes as its own slope calls for.
 """
 
 import math
@@ -22,6 +22,9 @@ from torchrel.distributions.scalar import ScalarDistribution
 
 Latent = Literal["normal", "uniform"]
 _CELLS = 2**16  # rows x nodes at a time on the CPU, to stay in cache
+_MAX_NODE = 8.5  # of a normal latent variable in predictions; each tail beyond it holds 1e-17
+# How many σ apart the components may lie. The density's ripple, 2 exp(-2π²/spacing²), is 2e-7 and 1.4%.
+_SPACING, _ROUGH_SPACING = 1.1, 2.0
 _is_rough = ContextVar("is_rough", default=False)
 
 
@@ -88,14 +91,14 @@ def by_rule(
     value: Tensor,
     reach: float,
     most: int,
-    spacing: float = 1.1,
+    spacing: float = _SPACING,
 ) -> Tensor:
     """Apply a function to groups of rows that need the same quadrature, and put its rows back in order.
 
     Args:
         function: Takes the polynomials at the nodes, the weights, and each row's residual from each node.
         scaled: Latent coefficients in units of the noise, shape (n, count).
-        value: Where each law is evaluated, in the same units.
+        value: Where each distribution is evaluated, in the same units.
         reach: How far the nodes of a normal latent variable extend.
         most: How many times the node count may double.
         spacing: How many noise widths apart the components may lie. The ripple is 2 exp(-2π²/spacing²).
@@ -120,7 +123,7 @@ def by_rule(
 
 
 class LatentChaos(ScalarDistribution):
-    """The law of Σ_k c_k H_k(Z) + σε, with Z latent, H_k orthonormal for it, and ε standard normal.
+    """The distribution of Σ_k c_k H_k(Z) + σε, with Z latent, H_k orthonormal for it, and ε standard normal.
 
     Args:
         coefficients: The c_k along the last axis.
@@ -137,8 +140,9 @@ class LatentChaos(ScalarDistribution):
         scaled = (self.coefficients / self.sigma[..., None]).expand(*shape, count).reshape(-1, count)
         level = level.expand(shape).reshape(-1)
         if is_rough:
-            return by_rule(function, self.latent, scaled.float(), level.float(), 8.5, most, 2.0).double().view(shape)
-        return by_rule(function, self.latent, scaled, level, 8.5, most).view(shape)
+            rough = by_rule(function, self.latent, scaled.float(), level.float(), _MAX_NODE, most, _ROUGH_SPACING)
+            return rough.double().view(shape)
+        return by_rule(function, self.latent, scaled, level, _MAX_NODE, most).view(shape)
 
     def log_prob(self, value: Any) -> Tensor:
         mixed = self._mix(value, lambda _, w, r: torch.addcmul(w.log(), r, r, value=-0.5).logsumexp(1), 8)

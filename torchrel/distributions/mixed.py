@@ -1,4 +1,4 @@
-"""A mixture of laws."""
+"""A mixture of distributions."""
 
 from typing import Any
 
@@ -7,9 +7,11 @@ from torch import Tensor
 
 from torchrel.distributions.scalar import ScalarDistribution
 
+_ONE_SIGMA = (0.16, 0.84)  # Φ(∓1), whose quantiles give the root finder a centre and a scale
+
 
 class Mixed(ScalarDistribution):
-    """The mixture, with these weights, over the first axis of laws of batch shape (k, n)."""
+    """The mixture, with these weights, over the first axis of distributions of batch shape (k, n)."""
 
     def __init__(self, parts: ScalarDistribution, weights: Tensor) -> None:
         self.parts, self.weights = parts, weights
@@ -26,7 +28,7 @@ class Mixed(ScalarDistribution):
 
     def icdf(self, value: Any) -> Tensor:
         with torch.no_grad():
-            low, high = self.weights @ self.parts.icdf(self.weights.new_tensor([0.16, 0.84])[:, None, None])
+            low, high = self.weights @ self.parts.icdf(self.weights.new_tensor(_ONE_SIGMA)[:, None, None])
         return self._solve_quantile(self._tensor(value), (low + high) / 2, (high - low) / 2)
 
     @torch.no_grad()

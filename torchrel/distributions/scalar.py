@@ -1,4 +1,4 @@
-"""What torchrel asks of a response law, and the root finder that the laws share."""
+"""The interface of a response's distribution, and the root finder that its implementations share."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -34,7 +34,7 @@ def solve(residual: Callable[[Tensor], tuple[Tensor, Tensor]], x: Tensor, low: T
 
 
 class ScalarDistribution(Distribution):
-    """A batch of scalar float64 laws with both tails, and sampling from a given generator."""
+    """A batch of scalar float64 distributions with both tails, and sampling from a given generator."""
 
     arg_constraints: dict[str, constraints.Constraint] = {}  # noqa: RUF012
 
@@ -72,7 +72,7 @@ class ScalarDistribution(Distribution):
         return self.icdf(self._uniform(sample_shape, generator))
 
     def rule(self) -> Iterator[tuple[Tensor, Tensor]]:
-        """Values and weights that integrate against the law, leaving out 1e-9 of each tail."""
+        """Values and weights that integrate against the distribution, leaving out 1e-9 of each tail."""
         for u, weight in zip(*gaussian.rule(49, 6.0, self.device), strict=True):
             yield self.icdf(gaussian.cdf(u)), weight
 
@@ -83,7 +83,7 @@ class ScalarDistribution(Distribution):
 
     @property
     def mean(self) -> Tensor:
-        """By quadrature over the quantiles, for a law that has no closed form."""
+        """By quadrature over the quantiles, for a distribution that has no closed form."""
         return self._moment(0.0, 1)
 
     @property
@@ -91,7 +91,7 @@ class ScalarDistribution(Distribution):
         return self._moment(self.mean, 2)
 
     def _solve_quantile(self, p: Tensor, centre: Tensor, scale: Tensor) -> Tensor:
-        """Quantiles from the tails and the density, for a law of about this centre and scale."""
+        """Quantiles from the tails and the density, for a distribution of about this centre and scale."""
         target = torch.special.ndtri(p)
         goal = target.clamp(-37, 37)
 

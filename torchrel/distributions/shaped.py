@@ -1,4 +1,4 @@
-"""Laws of y = location + scale ε, where a network's outputs give the shape of ε. Zeros give one near the normal."""
+"""Distributions of y = location + scale ε, where a network gives the shape of ε. Zero outputs make ε nearly normal."""
 
 from typing import Any
 
@@ -8,7 +8,13 @@ from torch import Tensor
 from torchrel import gaussian
 from torchrel.distributions.scalar import ScalarDistribution
 
+# These trade flexibility against stable training, and were set by trial on the built-in cases.
 _BOUND = 4.0  # of the spline, beyond which it is straight
+_MAX_LOG = 4  # a soft bound, by tanh, on a component's log deviation and on the log slope at a knot
+# Components start with means over ± this range, which breaks their symmetry, and log deviations lower by this offset,
+# which keeps the variance of ε near 1.
+_MEAN_RANGE, _LOG_OFFSET = 0.8, 0.25
+_FREE_SHARE, _EVEN_SHARE = 0.99, 0.01  # of the spline's range; the even share keeps any bin from vanishing
 
 
 class Shaped(ScalarDistribution):
@@ -34,8 +40,8 @@ class NormalMixture(Shaped):
 
     def _components(self) -> tuple[Tensor, Tensor, Tensor]:
         logits, means, logs = self.shape.chunk(3, -1)
-        apart = torch.linspace(-0.8, 0.8, means.shape[-1], dtype=means.dtype, device=means.device)  # against symmetry
-        return logits.log_softmax(-1), means + apart - apart.mean(), 4 * ((logs - 0.25) / 4).tanh()
+        apart = torch.linspace(-_MEAN_RANGE, _MEAN_RANGE, means.shape[-1], dtype=means.dtype, device=means.device)
+        return logits.log_softmax(-1), means + apart - apart.mean(), _MAX_LOG * ((logs - _LOG_OFFSET) / _MAX_LOG).tanh()
 
     def log_density(self, y: Tensor) -> Tensor:
         shares, means, logs = self._components()
@@ -79,8 +85,10 @@ class SplineFlow(Shaped):
     def _bin(self, value: Tensor, axis: int) -> tuple[Tensor, ...]:
         """The corner, the width and height, and both slopes of the bin in which ``value`` lies along ``axis``."""
         count = self.shape.shape[-1] // 3
-        sizes = 2 * _BOUND * (0.99 * self.shape[..., : 2 * count].unflatten(-1, (2, count)).softmax(-1) + 0.01 / count)
-        starts, slopes = sizes.cumsum(-1) - sizes - _BOUND, (4 * (self.shape[..., 2 * count :] / 4).tanh()).exp()
+        shares = self.shape[..., : 2 * count].unflatten(-1, (2, count)).softmax(-1)
+        sizes = 2 * _BOUND * (_FREE_SHARE * shares + _EVEN_SHARE / count)
+        starts = sizes.cumsum(-1) - sizes - _BOUND
+        slopes = (_MAX_LOG * (self.shape[..., 2 * count :] / _MAX_LOG).tanh()).exp()
         table = torch.cat([starts, sizes, slopes[..., None, :-1], slopes[..., None, 1:]], -2)
         which = (value[..., None] >= starts[..., axis, 1:]).sum(-1)
         table = table.expand(*which.shape, 6, count)

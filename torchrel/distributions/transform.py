@@ -5,6 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+# The knee lies at this fraction of the nearest run's distance to the pole. Nearer to the pole, the transform would hold
+# further beyond the runs, and make responses past it less likely. Set by trial on the built-in cases.
+_KNEE = 0.25
+
 
 @dataclass(frozen=True)
 class ResponseTransform:
@@ -31,7 +35,8 @@ class ResponseTransform:
         bend = torch.zeros_like(centre) if bend is None else bend
         power = torch.zeros_like(bend) if power is None else power
         nearest = 1 + torch.minimum(bend * (y.min() - centre), bend * (y.max() - centre)) / width
-        values = torch.stack(torch.broadcast_tensors(centre, width, bend, power, nearest / 4, 0 * bend, 1 + 0 * bend))
+        knee = nearest * _KNEE
+        values = torch.stack(torch.broadcast_tensors(centre, width, bend, power, knee, 0 * bend, 1 + 0 * bend))
         bent = cls(values)(y)
         values[5], values[6] = bent.mean(-1).view_as(bend), bent.std(-1).view_as(bend)
         return cls(values)
@@ -47,13 +52,8 @@ class ResponseTransform:
     def _parts(self) -> tuple[Tensor, ...]:
         # Tiny stand-ins for zero make the general formulas give their limits.
         centre, width, bend, power, *rest = self.values.double()
-        return (
-            centre,
-            width,
-            torch.where(bend.abs() < 1e-100, 1e-100, bend),
-            torch.where(power == 0, 1e-100, power),
-            *rest,
-        )
+        bend, power = torch.where(bend.abs() < 1e-100, 1e-100, bend), torch.where(power == 0, 1e-100, power)
+        return centre, width, bend, power, *rest
 
     def __call__(self, y: Tensor) -> Tensor:
         centre, width, bend, power, knee, offset, unit = self._parts()

@@ -29,17 +29,18 @@ Name = Literal["spce", "glam", "gp", "mdn", "flow"]
 class _Kind(NamedTuple):
     """A candidate, which is tried from ``least`` to ``most`` runs unless it is asked for by name.
 
-    Where a GP or a network only ties with the polynomials, it extrapolates worse. So it pays a ``price`` in
+    Where a GP or a network only ties with the polynomials, it extrapolates worse. So a ``penalty`` comes off its
     log-likelihood, and its weight is scaled by a ``prior``. Neither holds back a clear winner.
     """
 
     make: Any
     least: int
     most: float
-    price: float = 0.0
+    penalty: float = 0.0
     prior: float = 1.0
 
 
+# The numbers from here on were set by trial on the built-in cases. The ranges of runs trade time against choice.
 _KINDS = {
     "spce": _Kind(SPCE, 0, 1e5),
     "glam": _Kind(GLaM, 0, 1e5),
@@ -47,9 +48,11 @@ _KINDS = {
     "mdn": _Kind(MDN, 1000, math.inf, 3.0, 0.2),
     "flow": _Kind(Flow, 5000, math.inf, 3.0, 0.2),
 }
-_LEAST_WEIGHT = 0.05
-_NEAR_FAILURE = 0.75  # the share of the score that comes from runs whose outcome is in doubt
-_CAUTION = 2.0  # on the scores' sampling error: a better score is only a hint of a better Pf
+_LEAST_WEIGHT = 0.05  # a member with less is dropped, since each one slows every prediction
+_NEAR_FAILURE = 0.75  # the share of the score that is weighted by √(s(1 - s)); the rest counts all runs alike
+_MAX_EMPHASIS = 20  # on that weight over its mean, so that a few runs cannot decide alone
+_CAUTION = 2.0  # multiplies the scores' sampling error: a better score is only a hint of a better Pf
+_SCORE_DRAWS = 2000  # from that error; a weight's standard error is then at most 0.5 / √2000 = 0.011
 
 
 def _weights(densities: Tensor, emphasis: Tensor, kinds: list[_Kind], generator: torch.Generator) -> Tensor:
@@ -57,9 +60,11 @@ def _weights(densities: Tensor, emphasis: Tensor, kinds: list[_Kind], generator:
     gains = densities * emphasis
     spread = _CAUTION * (gains - gains.mean(1, keepdim=True))
     values, vectors = torch.linalg.eigh(spread @ spread.T)
-    drawn = gains.sum(1) + streams.normal((2000, len(gains)), generator) @ (vectors * values.clamp(min=0).sqrt()).T
-    prices, priors = gains.new_tensor([[kind.price, kind.prior] for kind in kinds]).T
-    weights = (drawn - prices).softmax(1).mean(0) * priors
+    drawn = (
+        gains.sum(1) + streams.normal((_SCORE_DRAWS, len(gains)), generator) @ (vectors * values.clamp(min=0).sqrt()).T
+    )
+    penalties, priors = gains.new_tensor([[kind.penalty, kind.prior] for kind in kinds]).T
+    weights = (drawn - penalties).softmax(1).mean(0) * priors
     weights = weights * (weights >= _LEAST_WEIGHT * weights.sum())
     return weights / weights.sum()
 
@@ -67,8 +72,9 @@ def _weights(densities: Tensor, emphasis: Tensor, kinds: list[_Kind], generator:
 class Auto(Emulator):
     """Fits the emulators that suit the number of runs, and mixes those that held-out runs cannot tell from the best.
 
-    Most of the score comes from the runs whose outcome is in doubt. Draws come from all that are mixed, so the
-    interval shows their disagreement. ``choices["ranking"]`` has the scores and weights.
+    The score is the held-out log density, mostly weighted by √(s(1 - s)), with s a run's probability of failure.
+    Draws come from all that are mixed, so the interval shows their disagreement. ``choices["ranking"]`` has the
+    scores and weights.
 
     Args:
         candidates: The emulators to try, whatever the number of runs.
@@ -94,8 +100,8 @@ class Auto(Emulator):
     def forward(self, x: Any) -> ScalarDistribution:
         self._require_fitted()
         members, weights = zip(*self._mixed(), strict=True)
-        laws = [member(x) for member in members]
-        return Mixed(Stacked(laws), self.y.new_tensor(weights)) if laws[1:] else laws[0]
+        predicted = [member(x) for member in members]
+        return Mixed(Stacked(predicted), self.y.new_tensor(weights)) if predicted[1:] else predicted[0]
 
     def _prepare(self, x: Tensor, y: Tensor) -> None:
         self.fit(x, y)
@@ -130,8 +136,10 @@ class Auto(Emulator):
         densities, emphasis = torch.stack(list(map(bounded, densities))), torch.ones_like(first.y)
         if threshold is not None:
             s = torch.stack([torch.cat([fit(x).cdf(threshold) for x in chunks.split(fit.x)]) for fit in fits.values()])
-            doubt = (s * (1 - s)).mean(0).clamp(min=0).sqrt()
-            emphasis = emphasis.lerp((doubt / doubt.mean()).nan_to_num(1).clamp(max=20), _NEAR_FAILURE)
+            outcome_std = (s * (1 - s)).mean(0).clamp(min=0).sqrt()
+            emphasis = emphasis.lerp(
+                (outcome_std / outcome_std.mean()).nan_to_num(1).clamp(max=_MAX_EMPHASIS), _NEAR_FAILURE
+            )
         weights = _weights(densities, emphasis, [_KINDS[name] for name in fits], generator)
         self._ranking = weights.new_tensor([[torch.nan, 0.0]] * len(self.members))
         for name, score, weight in zip(fits, densities @ emphasis / emphasis.sum(), weights, strict=True):

@@ -34,6 +34,13 @@ _TURNS, _STARTS_BY_TURN, _SETTLED = 5, {0: 2, 2: 0}, 0.1
 _MOST_EXCESS = 15
 # Leaving a run out divides by one minus its leverage, which these keep away from zero.
 _MOST_MEAN_LEVERAGE, _MOST_VARIANCE_LEVERAGE = 0.95, 0.5
+# Set by trial on the built-in cases: more inducing points follow finer structure, and the time grows as their square.
+_INDUCING_PER_INPUT, _MAX_INDUCING = 32, 160
+# Candidates for inducing points beyond the runs let draws of the model show how little is known there: their number,
+# and their stretch in standard normal space.
+_OUTER_POINTS, _OUTER_STRETCH = 256, 1.5
+_JITTER = 1e-4  # noise added to the standardised response, without which the log variance may have no level
+_MAX_LOG_RATIO = 12  # of a run's variance to the typical one, which keeps the weighted fit well conditioned
 
 
 def _normal(mean: Tensor, log_variance: Tensor) -> Normal:
@@ -87,16 +94,16 @@ class GP(Screened):
         if (distinct := len(x.unique(dim=0))) < self.inputs.dim + 3:
             raise InputError(f"the runs lie at {distinct} points, too few for a GP; give {self.inputs.dim + 3} or more")
         self._adopt(self._proposals(x, y, span, generator)[0])
-        # Without any noise, the log variance would have no level to settle on.
-        z, t = (
-            self.data_scaling(x),
-            self.data_scaling.response_transform(y) + 1e-4 * streams.normal((len(y),), generator),
-        )
+        z, t = self._standardised(x, y)
+        t = t + _JITTER * streams.normal((len(y),), generator)
         rows, which = grouped(z, t)
-        counts, inducing = 1 / rows.scales, options["inducing"] or min(32 * max(self.inputs.dim, 1), 160)
+        counts = 1 / rows.scales
+        inducing = options["inducing"] or min(_INDUCING_PER_INPUT * max(self.inputs.dim, 1), _MAX_INDUCING)
         scatter = torch.zeros_like(counts).index_add(0, which, (t - rows.y[which]).square())
-        # Inducing points beyond the runs let draws of the model show how little is known there.
-        wide = 1.5 * shifted_sobol(256, max(self.inputs.dim, 1), 1, generator)[0, :, : self.inputs.dim]
+        wide = (
+            _OUTER_STRETCH
+            * shifted_sobol(_OUTER_POINTS, max(self.inputs.dim, 1), 1, generator)[0, :, : self.inputs.dim]
+        )
         beyond = self.data_scaling(self.inputs.from_normal(wide))
         self.location.set_trend(Terms.complete(z, 1))
         self.spread.set_trend(Terms.complete(z, 0))
@@ -119,16 +126,16 @@ class GP(Screened):
             # Fisher scoring of the log variance.
             working = level + (squares / freedom / level.exp() - 1).clamp(max=_MOST_EXCESS)
             before, (level, level_variance) = level, fitted(self.spread, Rows(rows.z, working, 2 / freedom), turn)
-            variance = (level - level.mean()).clamp(-12, 12).exp()
+            variance = (level - level.mean()).clamp(-_MAX_LOG_RATIO, _MAX_LOG_RATIO).exp()
 
         # Each run is left out of both processes, by the closed form.
         own = (leverage / counts)[which]
         other = (level_variance * freedom / 2 / self.spread.noise / counts).clamp(max=_MOST_VARIANCE_LEVERAGE)[which]
         residual = t - mean[which]
         pull = (residual.square() / (1 - own) / level[which].exp() - 1).clamp(max=_MOST_EXCESS)
-        law = _normal(t - residual / (1 - own), level[which] - pull * other / (1 - other) - (1 - own).log())
-        scores = ((t - law.loc) / law.scale).clamp(-38, 38)
-        density = gaussian.log_pdf(scores) - law.scale.log() + self.data_scaling.response_transform.log_slope(y)
+        normal = _normal(t - residual / (1 - own), level[which] - pull * other / (1 - other) - (1 - own).log())
+        scores = ((t - normal.loc) / normal.scale).clamp(-38, 38)
+        density = gaussian.log_pdf(scores) - normal.scale.log() + self.data_scaling.response_transform.log_slope(y)
         return torch.stack([scores, density]), bool((level - before).abs().mean() < _SETTLED)
 
     def _draw(self, n: int, generator: torch.Generator) -> Models:
@@ -136,7 +143,7 @@ class GP(Screened):
 
         def models(x: Any) -> Response:
             z = self.data_scaling(self._points(x))
-            law = _normal(self.location.functions(z, first).T, self.spread.functions(z, second).T)
-            return Response(law, self.data_scaling.response_transform)
+            normal = _normal(self.location.functions(z, first).T, self.spread.functions(z, second).T)
+            return Response(normal, self.data_scaling.response_transform)
 
         return models

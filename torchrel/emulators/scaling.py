@@ -1,4 +1,4 @@
-"""The coordinates in which an emulator sees its inputs and its response."""
+"""An emulator's input scaling and response transform."""
 
 from collections.abc import Sequence
 from typing import ClassVar, Literal

@@ -1,4 +1,4 @@
-"""What the emulators share that are too costly to fit in every frame."""
+"""The base of emulators that are too costly to fit under every input scaling and response transform."""
 
 from typing import Any
 
@@ -10,6 +10,8 @@ from torchrel.emulators.base import Emulator
 from torchrel.emulators.polynomial.screening import TRANSFORMS, Proposal, proposals
 from torchrel.emulators.runs import Span
 
+_ROWS, _MAX_DEGREE = 5000, 8  # of the screening regression; more would rank better, and take longer
+
 
 class Screened(Emulator):
     """An emulator that takes its coordinates and its transform from the polynomials' quick screen."""
@@ -19,13 +21,17 @@ class Screened(Emulator):
     _data_shaped = (*Emulator._data_shaped, "_transform")
 
     def _proposals(self, x: Tensor, y: Tensor, span: Span, generator: torch.Generator) -> list[Proposal]:
-        """The frames that the options leave open, best first."""
+        """The coordinates and transforms that the options leave open, best first."""
         order, options = streams.permutation(len(y), generator), self.options
-        return proposals(self.inputs, x[order], y[order], span, 5000, options["coordinates"], options["transform"], 8)
+        coordinates, transform = options["coordinates"], options["transform"]
+        return proposals(self.inputs, x[order], y[order], span, _ROWS, coordinates, transform, _MAX_DEGREE)
 
     def _adopt(self, proposal: Proposal) -> None:
         self.data_scaling = proposal.scaling
         self._transform = self.data_scaling.width.new_tensor([TRANSFORMS.index(proposal.transform)])
+
+    def _standardised(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        return self.data_scaling(x), self.data_scaling.response_transform(y)
 
     @property
     def choices(self) -> dict[str, Any]:

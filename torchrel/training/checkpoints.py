@@ -33,7 +33,7 @@ def write_checkpoint(path: Path, fingerprint: str, state: Any) -> None:
 
 
 def read_checkpoint(path: Path, fingerprint: str) -> Any:
-    """The state, on the CPU, if the file is whole and of this very training. It only saves time, so others are void."""
+    """The state, on the CPU, or ``None`` if the file is missing, damaged or from another training."""
 
     def decoded(value: Any) -> Any:
         if not isinstance(value, dict):
@@ -47,8 +47,7 @@ def read_checkpoint(path: Path, fingerprint: str) -> Any:
     try:
         with safetensors.safe_open(path, "pt") as file:
             header = json.loads(file.metadata()["torchrel"])
-            return (
-                decoded(header["state"]) if (header["format"], header["fingerprint"]) == (FORMAT, fingerprint) else None
-            )
+            matches = (header["format"], header["fingerprint"]) == (FORMAT, fingerprint)
+            return decoded(header["state"]) if matches else None
     except (OSError, safetensors.SafetensorError, KeyError, TypeError, ValueError):
         return None

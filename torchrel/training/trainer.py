@@ -27,6 +27,13 @@ Losses = Callable[[Tensor, Tensor], Tensor]
 _METRICS = ("epoch", "train_loss", "validation_loss", "lr")
 _VALIDATION_ROWS = 2**16
 _ADAM = {"name": "AdamW", "lr": 0.005, "weight_decay": 0}
+# The defaults below trade time against a closer optimum, and were set by trial on the built-in cases.
+_BATCHES, _MIN_BATCH, _MAX_BATCH = 4, 128, 2048  # batches in an epoch, and the limits of their size
+_STEPS, _MIN_EPOCHS = 6000, 40  # the cap on a training
+_PATIENCE_STEPS, _MIN_PATIENCE = 160, 4  # how long it goes on without a gain, in steps and at least in epochs
+_MIN_TOTAL_GAIN, _MIN_MEAN_GAIN = 0.2, 1e-4  # in held-out log-likelihood; an epoch gains only if it passes both
+_RATE_CUT, _CUTS_PER_PATIENCE = 0.3, 3  # the rate's factor on a plateau, which is that part of the patience long
+_MAX_GRADIENT_NORM = 5.0  # so that one outlying batch cannot throw the parameters
 
 
 def _built(recipe: Recipe, library: Any, base: type, first: Any) -> Any:
@@ -52,7 +59,7 @@ class Outcome(NamedTuple):
 
     Attributes:
         converged: Whether it stopped for lack of gain.
-        optimism: By how much the mean held-out loss flatters the kept epochs, since the same rows chose them.
+        optimism: The downward bias of the kept epochs' mean held-out loss, since the same rows chose them.
     """
 
     converged: bool
@@ -60,9 +67,10 @@ class Outcome(NamedTuple):
 
 
 def _optimism(curves: list[Tensor]) -> float:
-    """From each epoch's losses (members, 2) on two halves of the held-out rows. Each judges the other's choice.
+    """The selection bias of early stopping, from each epoch's losses (members, 2) on two halves of the held-out rows.
 
-    About half of what that costs is flattery. The rest is the price of choosing on fewer rows.
+    Each half is scored at the epoch that the other would choose. About half of the excess over the least loss is
+    bias, and the rest comes from choosing on fewer rows.
     """
     losses = torch.stack(curves)
     crossed = losses.gather(0, losses.argmin(0, keepdim=True).flip(-1))
@@ -111,7 +119,8 @@ class Trainer:
     def _optimizing(self, parameters: list[nn.Parameter], patience: int, rate: float | None = None) -> tuple[Any, Any]:
         recipe = _ADAM | {"lr": rate, "fused": True} if rate and self._is_default else self.optimizer
         optimizer = _built(recipe, torch.optim, torch.optim.Optimizer, parameters)
-        plateau = {"name": "ReduceLROnPlateau", "factor": 0.3, "patience": patience // 3, "threshold": 0}
+        wait = patience // _CUTS_PER_PATIENCE
+        plateau = {"name": "ReduceLROnPlateau", "factor": _RATE_CUT, "patience": wait, "threshold": 0}
         return optimizer, _built(self.scheduler or plateau, torch.optim.lr_scheduler, LRScheduler, optimizer)
 
     def _fingerprint(self, tensors: list[Tensor], seed: int) -> str:
@@ -134,9 +143,10 @@ class Trainer:
             name: Tells this training's files from those of others in the folder.
         """
         parameters, n = [parameter for parameter in module.parameters() if parameter.requires_grad], len(t)
-        size = self.batch_size or min(max(n // 4, 128), 2048)
+        size = self.batch_size or min(max(n // _BATCHES, _MIN_BATCH), _MAX_BATCH)
         steps = math.ceil(n / size)
-        patience, epochs = self.patience or max(160 // steps, 4), self.epochs or max(6000 // steps, 40)
+        patience = self.patience or max(_PATIENCE_STEPS // steps, _MIN_PATIENCE)
+        epochs = self.epochs or max(_STEPS // steps, _MIN_EPOCHS)
         held = streams.permutation(n, streams.generator(seed, t.device))
         held = held[(counts == 0).any(0)[held]][:_VALIDATION_ROWS]
 
@@ -156,7 +166,7 @@ class Trainer:
             for parameter in parameters:
                 if parameter.grad is not None:
                     parameter.grad.nan_to_num_(0, 0, 0)
-            nn.utils.clip_grad_norm_(parameters, 5.0)
+            nn.utils.clip_grad_norm_(parameters, _MAX_GRADIENT_NORM)
             return loss.detach()
 
         share = counts.mean()
@@ -193,7 +203,7 @@ class Trainer:
                     [len(metrics) + 1, float(mean), float(loss.sum()), float(optimizer.param_groups[0]["lr"])]
                 )
                 after = float(least.sum())
-                idle = 0 if after < before - max(0.2 / len(held), 1e-4) else idle + 1
+                idle = 0 if after < before - max(_MIN_TOTAL_GAIN / len(held), _MIN_MEAN_GAIN) else idle + 1
                 # A gain too small to go on for must not hold the default rate up, or training would end in its noise.
                 shown = math.inf if idle and not self.scheduler else after
                 scheduler.step(shown) if isinstance(scheduler, ReduceLROnPlateau) else scheduler.step()
@@ -202,12 +212,8 @@ class Trainer:
                 is_last = len(metrics) == epochs or idle == patience
                 if path and (is_last or time.monotonic() - saved_at >= self.checkpoint_seconds):
                     states = {"optimizer": optimizer.state_dict(), "scheduler": scheduler.state_dict()}
-                    write_checkpoint(
-                        path,
-                        fingerprint,
-                        states
-                        | {"now": parameters, "kept": [best, least, idle, metrics], "curves": torch.stack(curves)},
-                    )
+                    states |= {"now": parameters, "kept": [best, least, idle, metrics], "curves": torch.stack(curves)}
+                    write_checkpoint(path, fingerprint, states)
                     write_atomically(path.with_name(f"metrics{name}.csv"), csv_text(_METRICS, metrics))
                     saved_at = time.monotonic()
                 advance(1)

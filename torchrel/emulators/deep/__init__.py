@@ -1,1 +1,1 @@
-"""Emulators whose law comes from an ensemble of networks."""
+"""Emulators whose distribution comes from an ensemble of networks."""

@@ -24,19 +24,22 @@ from torchrel.training.trainer import Trainer
 
 Hidden = Annotated[tuple[Annotated[int, Field(ge=1, le=4096)], ...], Field(min_length=1)]
 Members = Annotated[int, Field(ge=2, le=20)]
-_HEAD_PRIOR = 0.3  # the deviation of a last-layer weight, for the location in units of the noise
-_FISHER_ROWS, _BLOCK = 20_000, 2**13
+# The prior deviation of a last-layer weight, for the location in units of the noise. A larger one widens the draws
+# where runs are few. Set by trial on the built-in cases.
+_HEAD_PRIOR = 0.3
+_FISHER_ROWS, _BLOCK = 20_000, 2**13  # the rows that estimate the Fisher information, and those evaluated at a time
+# The short training that checks the screen's transform: from how many runs, on how many at most, and for how long.
 _TRIAL_FROM, _TRIAL_ROWS, _TRIAL_EPOCHS = 2000, 5000, 50
 
 
 class _Ensemble(Screened):
     """Each member holds out another part of the runs, which stops its training and gives their held-out scores.
 
-    The law is the members' mixture. A draw is one member, whose location and scale are moved by a Laplace
+    The distribution is the members' mixture. A draw is one member, whose location and scale are moved by a Laplace
     approximation of its last layer.
     """
 
-    _law: type[Shaped]
+    _family: type[Shaped]
     _roots: Tensor
     _data_shaped = (*Screened._data_shaped, "_roots")
     _training_dtype, _training_rate = "float32", 0.015
@@ -48,20 +51,18 @@ class _Ensemble(Screened):
     def _members(self, z: Tensor) -> Shaped:
         features = self.networks(z)
         location, log_scale = (features @ self.networks.head).unbind(-1)
-        return self._law(location, log_scale, self.networks.shaped(features))
+        return self._family(location, log_scale, self.networks.shaped(features))
 
     def conditional(self, z: Tensor) -> ScalarDistribution:
         count = self.options["members"]
         return Mixed(self._members(z), z.new_full((count,), 1 / count))
 
     def _start(self, scaling: Proposal, x: Tensor, y: Tensor, generator: torch.Generator) -> Tensor:
-        """Take a frame and first weights. Returns which rows each member learns from."""
+        """Adopt a scaling and initialise the weights. Returns which rows each member learns from."""
         self._adopt(scaling)
         members = torch.arange(self.options["members"], device=y.device)[:, None]
         counts = (streams.permutation(len(y), generator) % len(members) != members).double()
-        self.networks.to(y.device).reset(
-            self.data_scaling(x), self.data_scaling.response_transform(y), counts, generator
-        )
+        self.networks.to(y.device).reset(*self._standardised(x, y), counts, generator)
         return counts
 
     @torch.no_grad()
@@ -72,7 +73,7 @@ class _Ensemble(Screened):
     def _trained(self, scaling: Proposal, trainer: Trainer, x: Tensor, y: Tensor, seed: int) -> tuple[Tensor, bool]:
         generator = streams.generator(seed, y.device)
         counts = self._start(scaling, x, y, generator)
-        z, t = self.data_scaling(x), self.data_scaling.response_transform(y)
+        z, t = self._standardised(x, y)
 
         def losses(z: Tensor, t: Tensor) -> Tensor:
             prior = self.networks.penalty(len(y))[:, None] if self.training else 0
@@ -85,7 +86,7 @@ class _Ensemble(Screened):
         return held_out, converged
 
     def _best_scaling(self, x: Tensor, y: Tensor, span: runs.Span, generator: torch.Generator) -> Proposal:
-        """The screen may bend the response only to suit its polynomials, so many runs put that to a short trial."""
+        """The screen's transform may suit only polynomials. With many runs, a short training compares it with none."""
         found = self._proposals(x, y, span, generator)
         plain = next((scaling for scaling in found if scaling.transform == "identity"), found[0])
         if plain is found[0] or len(y) < _TRIAL_FROM:
@@ -102,9 +103,7 @@ class _Ensemble(Screened):
         scaling = self._best_scaling(x, y, span, generator)
         outcome = self._trained(scaling, self.trainer or Trainer(), x, y, streams.spawn(generator))
         rows = streams.permutation(len(y), generator)[:_FISHER_ROWS]
-        self._roots = self._laplace(
-            self.data_scaling(x[rows]), self.data_scaling.response_transform(y[rows]), len(y) / len(rows)
-        )
+        self._roots = self._laplace(*self._standardised(x[rows], y[rows]), len(y) / len(rows))
         return outcome
 
     def _laplace(self, z: Tensor, t: Tensor, growth: float) -> Tensor:
@@ -112,9 +111,8 @@ class _Ensemble(Screened):
         features = self.networks(z)
         outputs = (features @ self.networks.head).requires_grad_()
         with torch.enable_grad():
-            density = self._law(outputs[..., 0], outputs[..., 1], self.networks.shaped(features).detach()).log_density(
-                t
-            )
+            predicted = self._family(outputs[..., 0], outputs[..., 1], self.networks.shaped(features).detach())
+            density = predicted.log_density(t)
             slopes = torch.autograd.grad(density.sum(), outputs)[0].nan_to_num(0)
         roots = []
         for own, slope, log_scale in zip(features, slopes, outputs[..., 1], strict=True):
@@ -135,8 +133,8 @@ class _Ensemble(Screened):
                 self.networks.shaped(features),
                 strict=True,
             )
-            laws = [self._law(out[..., 0], out[..., 1], shape) for out, shape in outputs if len(out)]
-            return Stacked([Response(law, self.data_scaling.response_transform) for law in laws])
+            members = [self._family(out[..., 0], out[..., 1], shape) for out, shape in outputs if len(out)]
+            return Stacked([Response(member, self.data_scaling.response_transform) for member in members])
 
         return models
 
@@ -154,7 +152,7 @@ class MDN(_Ensemble):
         coordinates, transform: As for :class:`SPCE`.
     """
 
-    _law = NormalMixture
+    _family = NormalMixture
 
     @checked
     def __init__(
@@ -175,7 +173,7 @@ class MDN(_Ensemble):
 class Flow(_Ensemble):
     """A conditional spline flow with ``bins`` pieces. The other arguments are those of :class:`MDN`."""
 
-    _law = SplineFlow
+    _family = SplineFlow
 
     @checked
     def __init__(

@@ -8,16 +8,18 @@ from torch import Tensor, nn
 from torchrel import streams
 from torchrel.state import blank
 
+# All set by trial on the built-in cases: stronger priors overfit few runs less, and follow fine structure later.
 _SHAPE_RATE = 0.3  # scales the shape's dependence on x, so that it is learned last and only if the runs show it
 # Precisions of the normal priors: on the inner layers, and on the weights that reach the location and the rest.
 _INNER, _LOCATION, _NOISE = 2.0, 10.0, 100.0
-_SPARSITY, _MOST_PULL = 0.8, 0.02  # a stronger pull would drop an input before its effect is learned
+# The group lasso's weight for each input, and its cap per run: more would drop an input before its effect is learned.
+_SPARSITY, _MAX_LASSO = 0.8, 0.02
 
 
 class Networks(nn.Module):
     """From inputs (n, d) to the features (members, n, f), which are the inputs, the last hidden layer and a one.
 
-    ``head`` maps them to the location and log scale, and ``shape`` to the rest of the law.
+    ``head`` maps them to the location and log scale, and ``shape`` to the rest of the distribution.
     """
 
     def __init__(self, members: int, inputs: int, hidden: tuple[int, ...], size: int) -> None:
@@ -28,7 +30,7 @@ class Networks(nn.Module):
         self.head, self.shape = nn.Parameter(blank(members, width, 2)), nn.Parameter(blank(members, width, size))
 
     def reset(self, z: Tensor, t: Tensor, counts: Tensor, generator: torch.Generator) -> None:
-        """Random hidden layers, and the least-squares plane of each member's rows as its law."""
+        """Random hidden layers, and the least-squares plane of each member's rows as its distribution."""
         for parameter in (*self.weights, *self.biases):
             parameter.data = streams.normal(tuple(parameter.shape), generator) / max(parameter.shape[1], 2) ** 0.5
         self.head.data, self.shape.data = torch.zeros_like(self.head), torch.zeros_like(self.shape)
@@ -51,7 +53,7 @@ class Networks(nn.Module):
     def penalty(self, n: int) -> Tensor:
         """Minus each member's log prior, shared out over ``n`` runs. The plane and the biases are free.
 
-        The first layer pays for the length of each input's weights, so idle inputs drop out. The more inputs there
+        The first layer has a group lasso on each input's weights, so idle inputs drop out. The more inputs there
         are, the less each is expected to matter.
         """
         first, *inner = self.weights
@@ -60,4 +62,4 @@ class Networks(nn.Module):
         squares = _NOISE * (d * noise[:, :d].sum(1) + noise[:, d:].sum(1))
         squares = squares + _LOCATION * self.head[:, d:-1, 0].square().sum(1)
         squares = sum((_INNER * weight.square().sum((1, 2)) for weight in inner), squares)
-        return squares / (2 * n) + min(_SPARSITY * d / n, _MOST_PULL) * first.norm(dim=2).sum(1)
+        return squares / (2 * n) + min(_SPARSITY * d / n, _MAX_LASSO) * first.norm(dim=2).sum(1)

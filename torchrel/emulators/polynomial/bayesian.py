@@ -22,6 +22,8 @@ from torchrel.errors import InputError
 from torchrel.inputs.joint import Inputs
 
 _SAMPLER_OPTIONS = ("inference", "chains", "samples", "warmup")
+# Customary limits for MCMC diagnostics. With 100 effective draws, a posterior mean errs by a tenth of its deviation.
+_MAX_R_HAT, _MIN_EFFECTIVE_SIZE = 1.05, 100
 
 
 @dataclass(frozen=True)
@@ -41,8 +43,11 @@ class Diagnostics:
     @property
     def faults(self) -> list[str]:
         found = [
-            (not self.r_hat < 1.05, f"R-hat is {self.r_hat:.2f}, not below 1.05"),
-            (not self.effective_size >= 100, f"the effective sample size is {self.effective_size:.0f}, under 100"),
+            (not self.r_hat < _MAX_R_HAT, f"R-hat is {self.r_hat:.2f}, not below {_MAX_R_HAT}"),
+            (
+                not self.effective_size >= _MIN_EFFECTIVE_SIZE,
+                f"the effective sample size is {self.effective_size:.0f}, under {_MIN_EFFECTIVE_SIZE}",
+            ),
             (self.divergences > 0, f"there were {self.divergences} divergences"),
         ]
         return [text for is_fault, text in found if is_fault]
@@ -51,11 +56,12 @@ class Diagnostics:
 class BayesianSPCE(SPCE):
     """An :class:`SPCE` with shrinkage priors, whose posterior Pyro samples.
 
-    The frame and the candidate terms are those of the default SPCE. Calling it gives the law at the posterior mean;
-    :meth:`draw` gives the posterior of s(x), and a result's ``pf_draws`` that of Pf.
+    The input scaling, response transform and candidate terms are those of the default SPCE. Calling it gives the
+    distribution at the posterior mean; :meth:`draw` gives the posterior of s(x), and a result's ``pf_draws`` that
+    of Pf.
 
     Args:
-        inference: ``nuts`` samples the posterior; ``vi`` fits a normal law to it, which is quicker.
+        inference: ``nuts`` samples the posterior; ``vi`` fits a normal distribution to it, which is quicker.
         chains: Independent chains or fits.
         samples: Draws to keep from each.
         warmup: Steps for NUTS to find its step size.
@@ -108,8 +114,8 @@ class BayesianSPCE(SPCE):
         draws = posterior.coefficients(points)
         mixing = samplers.mixing(draws)
         self._diagnostics = y.new_tensor([*mixing, divergences])
-        # The mean of points on an arc lies inside it, which would understate the noise. So c₁ and σ are averaged
-        # as a total and a share.
+        # The draws of (c₁, σ) lie near a circle c₁² + σ² = const, and their mean inside it would understate the
+        # noise. So the two are averaged in the sampler's coordinates: a total and a share.
         centre = draws.mean((0, 1))
         centre[posterior.pair] = posterior.coefficients(points.mean((0, 1)))[posterior.pair]
         self.expansion.coefficients.data, self._offsets = centre, draws.flatten(0, 1) - centre

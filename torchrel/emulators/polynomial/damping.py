@@ -22,7 +22,12 @@ from torchrel.emulators.polynomial.spce import SPCE, at_noise, most_terms
 from torchrel.errors import InputError
 
 _STEPS = (0.0, math.log(0.95), math.log(1.05))
-_TIE = 0.25  # for a normal response all levels fit alike, and without this the level would drift to zero
+# The log-likelihood that a step must gain. For a normal response all noise levels fit alike, and without a margin the
+# level would drift to zero. A larger one would block real moves. Set by trial.
+_STEP_MARGIN = 0.25
+# One batch hardly bears on the degree, so for speed it is chosen again only when the runs have grown by this factor.
+_RESELECTION_GROWTH = 1.1
+_TRUNCATION_TOLERANCE, _NOISE_TOLERANCE = 0.3, 0.09  # Newton's, in log-likelihood; the second is under the margin
 
 
 def _start(sample: Sample, indices: tuple[Index, ...], known: dict[Term, float]) -> dict[Term, float]:
@@ -36,13 +41,16 @@ def _start(sample: Sample, indices: tuple[Index, ...], known: dict[Term, float])
     return start | {(NOISE, plain[0]): 0.0} | {term: known.get(term, 0.0) for term in latent}
 
 
-def _merit(sample: Sample, held_out: Tensor) -> float:
+def _held_out_likelihood(sample: Sample, held_out: Tensor) -> float:
     return float(bounded(sample.family.log_likelihood(held_out, sample.y)).sum().nan_to_num(-math.inf))
 
 
 @dataclass
 class Damped:
-    """The first fit is the published one. Each later one keeps its frame and latent law, and starts from the last."""
+    """A sequence of SPCE fits, of which the first is the published one.
+
+    Each later fit starts from the last, and keeps its input scaling, response transform and latent distribution.
+    """
 
     template: Emulator
     last: SPCE | None = None
@@ -75,25 +83,28 @@ class Damped:
         degree = max(sum(index) + max(slot - 1, 0) for slot, index in known)
         sample = Sample(self.last._family(old), view.table(), view.y, 1.0)
 
-        # Five more runs hardly bear on the degree, so it is reconsidered each time that the runs grow by a tenth.
-        if len(y) >= 1.1 * self.degree_chosen_at:
+        if len(y) >= _RESELECTION_GROWTH * self.degree_chosen_at:
             folds, most = runs.folds(len(y), generator), most_terms(view)
             degrees = range(max(degree - 1, 1), min(degree + 1, view.limits.degree) + 1)
             sets = (truncated((*view.limits.caps, p), p, q, most) for p, q in product(degrees, view.limits.q_norms))
             fits = {
-                indices: at_noise(sample, _start(sample, indices, self.starts.get(indices, known)), log_sigma, 0.3)
+                indices: at_noise(
+                    sample, _start(sample, indices, self.starts.get(indices, known)), log_sigma, _TRUNCATION_TOLERANCE
+                )
                 for indices in filter(None, dict.fromkeys(sets))
             }
             self.starts |= {indices: fit.coefficients for indices, fit in fits.items()}
-            best = max(fits.values(), key=lambda fit: _merit(sample, held_out_predictors(sample, fit, folds)))
+            best = max(
+                fits.values(), key=lambda fit: _held_out_likelihood(sample, held_out_predictors(sample, fit, folds))
+            )
             known, self.degree_chosen_at = best.coefficients, len(y)
         trials: list[tuple[float, Fit, Tensor]] = []
         for step in _STEPS:
-            fit = at_noise(sample, trials[0][1].coefficients if trials else known, log_sigma + step, 0.09)
+            fit = at_noise(sample, trials[0][1].coefficients if trials else known, log_sigma + step, _NOISE_TOLERANCE)
             eta = leave_one_out_predictors(sample, fit)
-            trials.append((_merit(sample, eta) - _TIE * bool(step), fit, eta))
+            trials.append((_held_out_likelihood(sample, eta) - _STEP_MARGIN * bool(step), fit, eta))
         _, fit, eta = max(trials, key=lambda trial: trial[0])
-        scores, log_density = judged(sample.family.law(eta), sample.y)
+        scores, log_density = judged(sample.family.distribution(eta), sample.y)
         return (
             [Candidate(view, sample.family, 1.0, len(y), fit)],
             [fit],

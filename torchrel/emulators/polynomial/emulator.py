@@ -30,13 +30,18 @@ from torchrel.training.trainer import Trainer
 
 _MAX_INPUTS = 1000
 _SELECTION_ROWS = 20_000  # with a trainer, the terms are chosen on this many
+# Under its normal approximation, the squared error of k coefficients is about k standard errors squared. So a fit on
+# all rows has converged within k of the optimum, and its Newton steps stop within k over this number.
+_POLISH_MARGIN = 10
+_CONVERGED_GAIN = 0.1  # in log-likelihood: a last Newton step of under √0.2 = 0.45 standard errors
+_JITTER = 1e-6  # noise added to the standardised response, without which an exact fit has no maximum likelihood
 Degree = Annotated[int, Field(ge=1, le=40)]
 QNorms = Annotated[tuple[Annotated[float, Field(ge=0.1, le=1)], ...], Field(min_length=1)]
 Folds = Sequence[tuple[Tensor, Tensor]]
 
 
 class _Alternative(Resizable):
-    """A model in another frame or family that explains the runs almost as well. It serves the draws only."""
+    """A fit in other coordinates, transform or family that scores almost as well. Only the draws average over it."""
 
     _former_names: ClassVar[dict[str, str]] = {"frame": "data_scaling"}
 
@@ -46,7 +51,7 @@ class _Alternative(Resizable):
 
 
 class PolynomialEmulator(Emulator):
-    """An emulator whose law has parameters that are sparse polynomials of the inputs.
+    """An emulator whose distribution has parameters that are sparse polynomials of the inputs.
 
     Attributes:
         options: The constructor's keyword arguments.
@@ -82,7 +87,7 @@ class PolynomialEmulator(Emulator):
         return self._families
 
     def _draft(self) -> Emulator:
-        """The same with two frames, one family and no refits on folds."""
+        """A cheaper copy: it tries two scalings and one family, and makes no refits on folds."""
         twin = super()._draft()
         twin._is_draft = self._procedure == "stepwise"  # type: ignore[assignment]
         return twin
@@ -95,31 +100,30 @@ class PolynomialEmulator(Emulator):
         return twin
 
     def conditional(self, z: Tensor) -> ScalarDistribution:
-        return self._family(self.expansion).law(self.expansion(z))
+        return self._family(self.expansion).distribution(self.expansion(z))
 
     def _losses(self, z: Tensor, t: Tensor) -> Tensor:
         return -self._family(self.expansion).log_likelihood(self.expansion(z.double()), t.double())
 
     def _log_likelihood(self, x: Tensor, y: Tensor) -> Tensor:
-        return self.data_scaling.response_transform.log_slope(y) - self._losses(
-            self.data_scaling(x), self.data_scaling.response_transform(y)
-        )
+        transform = self.data_scaling.response_transform
+        return transform.log_slope(y) - self._losses(self.data_scaling(x), transform(y))
 
     def _scalings(
         self, x: Tensor, y: Tensor, span: runs.Span, generator: torch.Generator
     ) -> tuple[list[Proposal], Callable[[Proposal], View]]:
-        """The screened frames, best first, and how to view the runs in one."""
+        """The screened scalings, best first, and a function that gives the runs under one of them."""
         options, published = self.options, self._procedure == "published"
         coordinates: Any = "physical" if published and options["coordinates"] == "auto" else options["coordinates"]
         transform: Any = "identity" if published and options["transform"] == "auto" else options["transform"]
         found = proposals(self.inputs, x, y, span, FIRST_ROWS, coordinates, transform, options["max_degree"])
-        blur = 1e-6 * streams.normal((len(y),), generator)  # without noise, the likelihood has no maximum
+        jitter = _JITTER * streams.normal((len(y),), generator)
         return found, lambda proposal: View.of(
-            proposal, x, y, blur, options["max_degree"], options["q_norms"], published
+            proposal, x, y, jitter, options["max_degree"], options["q_norms"], published
         )
 
     def _prepare(self, x: Tensor, y: Tensor) -> None:
-        """For a training loop of the user's own: the best screened frame, with the pilot's terms."""
+        """For a training loop of the user's own: the best screened scaling, with the pilot's terms."""
         with torch.no_grad():
             scalings, view_of = self._scalings(x, y, runs.Span.of(y), streams.generator(0, x.device))
             view = view_of(scalings[0])
@@ -140,7 +144,7 @@ class PolynomialEmulator(Emulator):
     def _search(
         self, x: Tensor, y: Tensor, span: runs.Span, generator: torch.Generator
     ) -> tuple[list[Candidate], list[Fit], Tensor]:
-        """The best candidate and its rivals, the final fit of each, and the best one's held-out runs."""
+        """The best candidate and its alternatives, the final fit of each, and the best one's held-out scores."""
         order = streams.permutation(len(y), generator)
         scalings, view_of = self._scalings(x[order], y[order], span, generator)
         folds = [] if self._is_draft else runs.folds(len(y), generator)
@@ -169,11 +173,8 @@ class PolynomialEmulator(Emulator):
         own, converged = self._adopt(*self._search(x[rows], y[rows], span, generator))
         self.expansion.root = self.expansion.root * math.sqrt(len(rows) / len(y))
         self._train_once(self.trainer, x, y, generator)
-        converged = (
-            self._polished(self.data_scaling(x), self.data_scaling.response_transform(y))
-            if len(rows) < len(y)
-            else converged
-        )
+        if len(rows) < len(y):
+            converged = self._polished(self.data_scaling(x), self.data_scaling.response_transform(y))
         found = torch.cat([judged(self(a), b) for a, b in zip(chunks.split(x), chunks.split(y), strict=True)], 1)
         return found.index_copy(1, rows, own), converged  # on the other rows, each run has next to no leverage
 
@@ -192,7 +193,7 @@ class PolynomialEmulator(Emulator):
                 step = step / 3
                 continue
             kept, least, step = theta.detach().clone(), loss, root @ (theta.grad @ root)
-            if (promised := float(step @ theta.grad)) < len(theta) / 10:
+            if (promised := float(step @ theta.grad)) < len(theta) / _POLISH_MARGIN:
                 break
         theta.data, theta.grad = kept, None
         return promised < len(theta)
@@ -207,7 +208,7 @@ class PolynomialEmulator(Emulator):
             expansion.root = inverse_root(fit.hessian).contiguous()
             expansion.family.fill_(self._families.index(candidate.family))
             expansion.weight.fill_(candidate.odds / total)
-        return scores.clone(), final[0].promised < 0.1
+        return scores.clone(), final[0].promised < _CONVERGED_GAIN
 
     def _models(self) -> list[tuple[Any, Any]]:
         return [(model.data_scaling, model.expansion) for model in (self, *self.alternatives)]
@@ -216,7 +217,7 @@ class PolynomialEmulator(Emulator):
         return expansion.draw(n, generator)
 
     def _draw(self, n: int, generator: torch.Generator) -> Models:
-        """From the inverse Fisher information of this model and of its rivals, in proportion to their weights."""
+        """Model averaging: this fit and its alternatives share the draws by weight, each with its own covariance."""
         counts = shared(n, (float(expansion.weight) for _, expansion in self._models()))
         drawn = [
             (scaling, copy.deepcopy(expansion), self._coefficient_draws(expansion, count, generator))
@@ -228,7 +229,7 @@ class PolynomialEmulator(Emulator):
             points = self._points(x)
             return Stacked(
                 [
-                    Response(self._family(e).law(e(scaling(points), theta)), scaling.response_transform)
+                    Response(self._family(e).distribution(e(scaling(points), theta)), scaling.response_transform)
                     for scaling, e, theta in drawn
                 ]
             )
@@ -237,7 +238,7 @@ class PolynomialEmulator(Emulator):
 
     @property
     def choices(self) -> dict[str, Any]:
-        """The frame, the selected terms' count, and the least truncation that holds those of the location."""
+        """The coordinates and transform, the number of selected terms, and the least truncation of the location."""
         self._require_fitted()
         expansion = self.expansion
         degree, q_norm = min((expansion.location_degree(q), q) for q in self.options["q_norms"])

@@ -1,4 +1,4 @@
-"""A fitted set of polynomials, one for each slot of a law."""
+"""A fitted set of polynomials, one for each parameter (slot) of a distribution."""
 
 import math
 from collections.abc import Sequence
@@ -20,9 +20,9 @@ class Expansion(Resizable):
     """Maps standardised inputs (n, d) to the slots (n, slots).
 
     Attributes:
-        selected: Which terms earned their place; the others are hedges, shrunk towards zero.
+        selected: Which terms the stepwise selection kept; the others are under spike-and-slab shrinkage.
         root: F with F Fᵀ the covariance of the coefficients.
-        family: The position of the law among the emulator's families.
+        family: The position of its family among the emulator's families.
         transform: The position of the response transform among the known ones.
         weight: This expansion's share of the draws.
     """
@@ -92,6 +92,6 @@ class Expansion(Resizable):
         return torch.cat(parts, -2)
 
     def draw(self, n: int, generator: torch.Generator) -> Tensor:
-        """Coefficients from their normal approximation, in mirrored pairs so that few draws are centred."""
+        """Coefficients from their normal approximation, in antithetic pairs so that few draws are centred."""
         half = streams.normal(((n + 1) // 2, len(self.root)), generator) @ self.root.double().T
         return self.coefficients.detach() + torch.cat([half, -half])[:n]

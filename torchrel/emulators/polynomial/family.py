@@ -1,4 +1,4 @@
-"""What tells one polynomial emulator from another: the law that its polynomials parametrise."""
+"""What tells one polynomial emulator from another: the distribution that its polynomials parametrise."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ from torchrel.chaos.truncation import Index
 from torchrel.distributions.scalar import ScalarDistribution
 
 Term = tuple[int, Index]
-"""A parameter of the law, called a slot, and the multi-index of a polynomial in its expansion.
+"""A parameter of the distribution, called a slot, and the multi-index of a polynomial in its expansion.
 
 The multi-index has one entry more than there are inputs. It belongs to the *trend*: the location that a
 first fit found, frozen and treated as a further input. Failure lies at an extreme of the trend, and many
@@ -19,7 +19,7 @@ interactions that are each too weak to be seen add up along it, where one term c
 
 @dataclass(frozen=True)
 class Pilot:
-    """A Gaussian first look at the runs, from which a fit starts.
+    """A heteroscedastic Gaussian regression, which gives a fit its starting values.
 
     Attributes:
         mean: Coefficients of the mean.
@@ -37,7 +37,7 @@ class Pilot:
 
 
 class Family(ABC):
-    """A law with one parameter per slot. Slot 0 is its location. ``eta`` holds the slots on its last axis."""
+    """A distribution with one parameter per slot. Slot 0 is its location. ``eta`` holds the slots on its last axis."""
 
     def regularised(self, n: float) -> "Family":
         """The family to fit to ``n`` runs by default, where plain maximum likelihood has a known fault."""
@@ -49,7 +49,7 @@ class Family(ABC):
         return None
 
     @abstractmethod
-    def law(self, eta: Tensor) -> ScalarDistribution: ...
+    def distribution(self, eta: Tensor) -> ScalarDistribution: ...
 
     @abstractmethod
     def log_likelihood(self, eta: Tensor, y: Tensor) -> Tensor:
@@ -73,7 +73,7 @@ class Family(ABC):
 
     @abstractmethod
     def is_essential(self, term: Term) -> bool:
-        """Whether the law needs this term whatever the data say."""
+        """Whether the distribution needs this term whatever the data say."""
 
     @abstractmethod
     def safer(self, coefficients: dict[Term, float]) -> dict[Term, float]:

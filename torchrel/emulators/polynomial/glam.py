@@ -19,15 +19,19 @@ from torchrel.emulators.polynomial.search import MAX_TERMS, Candidate, View
 from torchrel.inputs.joint import Inputs
 from torchrel.training.trainer import Trainer
 
+_TOLERANCE = 0.01  # Newton's, in log-likelihood: small against the log(n) / 2 that BIC charges for a term
+_PILOT_ROUNDS = 5  # alternations of mean and variance in the published procedure
+_RUNS_PER_SHAPE_TERM = 4  # a truncation of λ3 or λ4 with fewer runs for each term is not tried
+
 
 class GLaM(PolynomialEmulator):
     """Generalised lambda model: y follows GLD(λ1(x), λ2(x), λ3(x), λ4(x)).
 
-    λ1, log λ2, λ3 and λ4 are polynomials of the inputs, fitted by maximum likelihood. The law has one
-    mode, and two tails that can each be bounded or heavy.
+    λ1, log λ2, λ3 and λ4 are polynomials of the inputs, fitted by maximum likelihood. The distribution has
+    one mode, and two tails that can each be bounded or heavy.
 
     Args:
-        inputs: The law of the inputs.
+        inputs: The distribution of the inputs.
         max_degree: The highest degree of a term.
         max_shape_degree: The same for λ3 and λ4.
         q_norms: The hyperbolic truncations to choose from; 1 is total degree.
@@ -89,15 +93,18 @@ class GLaM(PolynomialEmulator):
             return len(fit.terms) * math.log(len(view.y)) - 2 * fit.log_likelihood
 
         limits = view.limits
-        best = maximize(sample, self._lambdas.start(pilot(sample.table, view.y, limits, rounds=5)), tolerance=0.01)
+        best = maximize(
+            sample, self._lambdas.start(pilot(sample.table, view.y, limits, rounds=_PILOT_ROUNDS)), tolerance=_TOLERANCE
+        )
         for degree in range(1, min(self._lambdas.shape_degree, limits.degree) + 1):
             before = best
             for slot in (2, 3):
                 sets = dict.fromkeys(
-                    truncated(limits.caps, degree, q, min(len(view.y) // 4, MAX_TERMS)) for q in limits.q_norms
+                    truncated(limits.caps, degree, q, min(len(view.y) // _RUNS_PER_SHAPE_TERM, MAX_TERMS))
+                    for q in limits.q_norms
                 )
                 fits = [
-                    maximize(sample, {(slot, i): 0.0 for i in indices} | best.coefficients, tolerance=0.01)
+                    maximize(sample, {(slot, i): 0.0 for i in indices} | best.coefficients, tolerance=_TOLERANCE)
                     for indices in sets
                     if indices
                 ]
@@ -116,7 +123,7 @@ class GLaM(PolynomialEmulator):
         for slot, degree in self._lambdas.open_slots(4).items():
             found = sparse_fit(sample.table[..., first], local[:, slot], view.limits, degree=degree)
             start |= {(slot, i): value for i, value in zip(found.terms, found.fit.coefficients.tolist(), strict=True)}
-        return maximize(sample, start, tolerance=0.01)
+        return maximize(sample, start, tolerance=_TOLERANCE)
 
     @property
     def choices(self) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""The generalised lambda law as a family. Its slots are λ1, log λ2, λ3 and λ4."""
+"""The generalised lambda distribution as a family. Its slots are λ1, log λ2, λ3 and λ4."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -10,11 +10,18 @@ from torch.nn.functional import logsigmoid, softplus
 from torchrel.distributions.generalized_lambda import GeneralizedLambda, invert, log_density, quantile
 from torchrel.emulators.polynomial.family import Family, Pilot, Term
 
-NORMAL_SHAPE = 0.135  # the shapes that best mimic a normal law
+NORMAL_SHAPE = 0.135  # the shapes that best mimic a normal distribution
 _NORMAL_WIDTH = 1.463  # its standard deviation at λ2 = 1
-_REACH = 25.0  # for Newton's method, a run beyond this logit is outside the support
+_MAX_LOGIT = 25.0  # for Newton's method, a run beyond this logit is outside the support
 _MANY_ROWS = 20_000  # from here on, the bulk pulls harder than a lone run at the support's end can resist
-_LOSS_REACH = 14.0  # for other optimizers, the loss goes on linearly beyond this one (a tail of 1e-6)
+_MAX_LOSS_LOGIT = 14.0  # for other optimizers, the loss goes on linearly beyond this one (a tail of 1e-6)
+_LOSS_SLOPE = 5  # of that linear part, per unit of (y - λ1) λ2; it only has to pull the support back over the run
+_FLAT_PRECISION = 1e-4  # a prior deviation of 100 on a standardised response, which only keeps the Hessian regular
+# Prior deviations of a shape's constant term and of its others. Tighter ones keep the tails near the normal's, and
+# wider ones let a few runs bend them. Set by trial.
+_SHAPE_DEVIATION, _SHAPE_TERM_DEVIATION = 0.15, 0.06
+# One retry from a start that leaves runs outside the support: the shapes' factor, and the fall in log λ2.
+_RETRY_SHRINKAGE, _RETRY_WIDENING = 0.7, 0.1
 
 
 def _exprel_slopes(x: Tensor) -> tuple[Tensor, Tensor]:
@@ -34,8 +41,9 @@ class LambdaFamily(Family):
     guard: float = field(default=math.inf, compare=False)
 
     def regularised(self, n: float) -> "LambdaFamily":
-        """Plain maximum likelihood draws the support's ends onto the outermost runs, where it has no smooth
-        maximum. So a run beyond the 1/2n quantile of its law pays for its further logit.
+        """Penalise runs beyond about the 1/2n quantile, by softplus(2 (|t| - log 2n)) / 2 with t = logit F(y).
+
+        Plain maximum likelihood draws the support's ends onto the outermost runs, where it has no smooth maximum.
         """
         return replace(self, guard=math.log(2 * n))
 
@@ -43,17 +51,17 @@ class LambdaFamily(Family):
     def rate_slot(self) -> int | None:
         return 1 if self.guard < math.inf else None
 
-    def law(self, eta: Tensor) -> GeneralizedLambda:
+    def distribution(self, eta: Tensor) -> GeneralizedLambda:
         location, log_rate, a, b = eta.unbind(-1)  # the clamps act only far outside the runs
         return GeneralizedLambda(location, log_rate.clamp(-200, 200).exp(), a.clamp(-9, 9), b.clamp(-9, 9), False)
 
     def log_likelihood(self, eta: Tensor, y: Tensor) -> Tensor:
         location, log_rate, a, b = eta.unbind(-1)
         w = (y - location) * log_rate.exp()
-        inside = invert(w, a, b, _LOSS_REACH).abs() < _LOSS_REACH
-        exact = self.law(eta).log_prob(torch.where(inside, y, location.detach()))
-        edge = torch.where(w < 0, -_LOSS_REACH, _LOSS_REACH).to(w.dtype)
-        beyond = log_rate + log_density(edge, a, b) - 5 * (w - quantile(edge, a, b)[0]).abs()
+        inside = invert(w, a, b, _MAX_LOSS_LOGIT).abs() < _MAX_LOSS_LOGIT
+        exact = self.distribution(eta).log_prob(torch.where(inside, y, location.detach()))
+        edge = torch.where(w < 0, -_MAX_LOSS_LOGIT, _MAX_LOSS_LOGIT).to(w.dtype)
+        beyond = log_rate + log_density(edge, a, b) - _LOSS_SLOPE * (w - quantile(edge, a, b)[0]).abs()
         return torch.where(inside, exact, beyond)
 
     def derivatives(self, eta: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -61,12 +69,12 @@ class LambdaFamily(Family):
 
         With L = G - μ(S - w) and μ such that L is stationary in t, the gradient is L's own, and the
         Hessian is L's along the constraint. A row outside the support makes the likelihood -∞. In a large
-        table that wall would jam Newton's method, so there the row pays L at the last t, with μ fixed.
+        table that wall would jam Newton's method, so there the row contributes L at the last t, with μ fixed.
         """
         location, log_rate, a, b = eta.T.contiguous()
         shapes, rate = torch.stack([a, b]), log_rate.exp()
         w = (y - location) * rate
-        t = invert(w, a, b, _REACH)
+        t = invert(w, a, b, _MAX_LOGIT)
         logs = logsigmoid(torch.stack([t, -t]))  # of u and v
         own = logs.exp()
         other, side = own.flip(0), t.new_tensor([[1.0], [-1.0]])
@@ -79,7 +87,7 @@ class LambdaFamily(Family):
         push = excess.sigmoid()
         mu = -((share * lean).sum(0) + push * t.sign()) / slope
         value = log_rate + logs.sum(0) - slope.log() - softplus(excess) / 2
-        inside = t.abs() < _REACH
+        inside = t.abs() < _MAX_LOGIT
         if math.log(2 * _MANY_ROWS) <= self.guard < math.inf:
             mu, slope = mu.where(inside, -2 * t.sign()), slope.where(inside, math.inf)
             value = value.where(inside, value + mu * (w - quantile(t, a, b)[0]))
@@ -118,8 +126,8 @@ class LambdaFamily(Family):
     def prior(self, term: Term, deviation: float) -> tuple[float, float]:
         slot, index = term
         if slot < 2:
-            return 0.0, float(sum(index)) ** 2 if slot and any(index) else 1e-4
-        return (0.0, 0.06**-2) if any(index) else (NORMAL_SHAPE, 0.15**-2)
+            return 0.0, float(sum(index)) ** 2 if slot and any(index) else _FLAT_PRECISION
+        return (0.0, _SHAPE_TERM_DEVIATION**-2) if any(index) else (NORMAL_SHAPE, _SHAPE_DEVIATION**-2)
 
     def open_slots(self, used: int) -> dict[int, int | None]:
         return {0: None, 1: None, 2: self.shape_degree, 3: self.shape_degree}
@@ -130,4 +138,7 @@ class LambdaFamily(Family):
     def safer(self, coefficients: dict[Term, float]) -> dict[Term, float]:
         """Shapes nearer to zero, where the support is the whole line, and a wider scale."""
         zero = min(coefficients)[1]
-        return {t: value * (0.7 if t[0] >= 2 else 1) - 0.1 * (t == (1, zero)) for t, value in coefficients.items()}
+        return {
+            t: value * (_RETRY_SHRINKAGE if t[0] >= 2 else 1) - _RETRY_WIDENING * (t == (1, zero))
+            for t, value in coefficients.items()
+        }

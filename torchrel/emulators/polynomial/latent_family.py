@@ -1,4 +1,4 @@
-"""The latent chaos law as a family. Its slots are c_0, log σ, then c_1, c_2 and so on."""
+"""The latent chaos distribution as a family. Its slots are c_0, log σ, then c_1, c_2 and so on."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -12,8 +12,18 @@ from torchrel.emulators.polynomial.family import Family, Pilot, Term
 
 NOISE = 1  # the slot of log σ
 _MAX_LATENT_DEGREE = {"normal": 5, "uniform": 11}  # Hermite polynomials of higher degree swing wildly
-_MANY_ROWS = 3000
-_NOISE_SHARE = 0.5  # of the pilot's standard deviation, where the runs do not say otherwise
+# With fewer rows than this, a normal latent variable is held to a lower degree: see `regularised`. Set by trial.
+_MANY_ROWS, _FEW_ROWS_DEGREE = 3000, 3
+# The prior of σ: its median as a share of the pilot's standard deviation, and the deviation of its logarithm. A small
+# σ frees the shape, and a large one smooths the likelihood. Set by trial.
+_NOISE_SHARE, _LOG_NOISE_DEVIATION = 0.5, 0.5
+# σ is constant, so it starts below this share of this quantile of the pilot's deviation, to leave room for c_1.
+_MAX_START_SHARE, _START_QUANTILE = 0.8, 0.05
+_FLAT_PRECISION = 1e-4  # a prior deviation of 100 on a standardised response, which only keeps the Hessian regular
+_RETRY_WIDENING = 0.5  # added to log σ when a start has no finite likelihood
+# The quadrature while fitting: |z| <= 6 leaves out 2e-9 of a normal variable, and the node count may double six times.
+_MAX_NODE, _MAX_DOUBLINGS = 6.0, 6
+_SAMPLER_SPACING = 1.4  # of the components, in σ; the density's ripple 2 exp(-2π²/1.4²) is under 1e-4
 
 
 def _node_weights(weights: Tensor, r2: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -49,23 +59,23 @@ def _row_sums(polynomials: Tensor, weights: Tensor, r: Tensor) -> Tensor:
 @dataclass(frozen=True)
 class LatentFamily(Family):
     latent: Latent
-    is_modest: bool = field(default=False, compare=False)
+    has_few_rows: bool = field(default=False, compare=False)
 
     def regularised(self, n: float) -> "LatentFamily":
-        """Among few runs, a Hermite polynomial above the third buys one outlier with a false tail on the other side."""
-        return replace(self, is_modest=self.latent == "normal" and n < _MANY_ROWS)
+        """Cap the latent degree among few runs, where a high one fits an outlier and adds a false opposite tail."""
+        return replace(self, has_few_rows=self.latent == "normal" and n < _MANY_ROWS)
 
-    def law(self, eta: Tensor) -> LatentChaos:
+    def distribution(self, eta: Tensor) -> LatentChaos:
         return LatentChaos(torch.cat([eta[..., :1], eta[..., 2:]], -1), eta[..., NOISE].exp(), self.latent)
 
     def log_likelihood(self, eta: Tensor, y: Tensor) -> Tensor:
-        return self.law(eta).log_prob(y)
+        return self.distribution(eta).log_prob(y)
 
     def derivatives(self, eta: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Louis' identity: moments, over the latent variable given y, of each Gaussian component's derivatives."""
         count, inverse = eta.shape[1] - 1, (-eta[:, NOISE]).exp()
         scaled = torch.cat([eta[:, :1], eta[:, 2:]], 1) * inverse[:, None]
-        sums = by_rule(_row_sums, self.latent, scaled, y * inverse, 6.0, 6).T.contiguous()
+        sums = by_rule(_row_sums, self.latent, scaled, y * inverse, _MAX_NODE, _MAX_DOUBLINGS).T.contiguous()
         value, r_h, r3_h, even_hh, even_r2 = sums.split([1, count, count, count * count, 1])
         even = even_hh[0]  # the mean of r² - 1, since H_0 = 1
         gradient = torch.cat([r_h * inverse, even[None]])
@@ -82,13 +92,17 @@ class LatentFamily(Family):
         """Each row's log-likelihood up to a constant, and its gradient (n, slots): a sampler's cheaper needs."""
         inverse = (-eta[:, NOISE, None]).exp()
         scaled = torch.cat([eta[:, :1], eta[:, 2:]], 1) * inverse
-        sums = by_rule(_first_row_sums, self.latent, scaled, y * inverse[:, 0], 6.0, 6, 1.4)
+        sums = by_rule(
+            _first_row_sums, self.latent, scaled, y * inverse[:, 0], _MAX_NODE, _MAX_DOUBLINGS, _SAMPLER_SPACING
+        )
         slopes = sums[:, 1:-1] * inverse
         return sums[:, 0] - eta[:, NOISE], torch.cat([slopes[:, :1], sums[:, -1:] - 1, slopes[:, 1:]], 1)
 
     def start(self, pilot: Pilot) -> dict[Term, float]:
         deviation = pilot.deviation
-        sigma = min(_NOISE_SHARE * float(deviation.median()), 0.8 * float(deviation.quantile(0.05)))
+        sigma = min(
+            _NOISE_SHARE * float(deviation.median()), _MAX_START_SHARE * float(deviation.quantile(_START_QUANTILE))
+        )
         signal = (deviation**2 - sigma**2).clamp(min=sigma**2 / 4).sqrt()
         q, r = torch.linalg.qr(pilot.spread_basis / deviation[:, None])
         slopes = torch.linalg.solve_triangular(r, (signal / deviation @ q)[:, None], upper=True)[:, 0].tolist()
@@ -102,15 +116,15 @@ class LatentFamily(Family):
     def prior(self, term: Term, deviation: float) -> tuple[float, float]:
         # For a Gaussian response only c_1² + σ² is known; the prior on σ settles the split.
         if term[0] == NOISE:
-            return math.log(_NOISE_SHARE * deviation), 0.5**-2
-        return 0.0, 1e-4
+            return math.log(_NOISE_SHARE * deviation), _LOG_NOISE_DEVIATION**-2
+        return 0.0, _FLAT_PRECISION
 
     def open_slots(self, used: int) -> dict[int, int | None]:
-        highest = 3 if self.is_modest else _MAX_LATENT_DEGREE[self.latent]
+        highest = _FEW_ROWS_DEGREE if self.has_few_rows else _MAX_LATENT_DEGREE[self.latent]
         return dict.fromkeys([0, *range(2, min(used, highest) + 2)])
 
     def is_essential(self, term: Term) -> bool:
         return term[0] <= 2 and not any(term[1])
 
     def safer(self, coefficients: dict[Term, float]) -> dict[Term, float]:
-        return {term: value + 0.5 * (term[0] == NOISE) for term, value in coefficients.items()}
+        return {term: value + _RETRY_WIDENING * (term[0] == NOISE) for term, value in coefficients.items()}

@@ -17,11 +17,14 @@ from torchrel.emulators.polynomial.newton import Newton, Quadratic, inverse_root
 Priors = Mapping[Term, tuple[float, float]]
 Blocks = Iterable[tuple[Tensor, Tensor]]
 _CACHED_CELLS = 3e7  # beyond this many rows x terms, the basis is rebuilt block by block at each pass
+# Newton's tolerances, in log-likelihood. The default is small against a term's penalty, which is at least 1. Refits on
+# folds start near their optimum, and are cut short for speed.
+_TOLERANCE, _FOLD_TOLERANCE = 0.3, 3.0
 
 
 @dataclass(frozen=True)
 class Sample:
-    """Runs in one frame, and the family that is fitted to them.
+    """Runs under one scaling, and the family that is fitted to them.
 
     Attributes:
         table: Univariate polynomials at the rows, shape (d, degree + 1, n).
@@ -52,7 +55,7 @@ class Fit:
     Attributes:
         priors: Those that replace the family's own.
         hessian: Of the negative log posterior: the observed Fisher information plus the priors.
-        promised: The log-likelihood that the last Newton step promised to gain.
+        promised: The gain in log-likelihood that the last Newton step predicted, gᵀH⁻¹g / 2.
     """
 
     family: Family
@@ -93,14 +96,13 @@ def _leverage_tilt(sample: Sample, terms: Sequence[Term], priors: Priors, blocks
     return tilt
 
 
-def maximize(sample: Sample, start: Mapping[Term, float], priors: Priors | None = None, tolerance: float = 0.3) -> Fit:
+def maximize(
+    sample: Sample, start: Mapping[Term, float], priors: Priors | None = None, tolerance: float = _TOLERANCE
+) -> Fit:
     """Fit the coefficients of the terms of ``start``."""
     terms, priors, y = tuple(sorted(start)), priors or {}, sample.y
-    theta, slots, count = (
-        y.new_tensor([start[term] for term in terms]),
-        slots_of(terms, y.device),
-        terms[-1][0] + 1,
-    )
+    theta = y.new_tensor([start[term] for term in terms])
+    slots, count = slots_of(terms, y.device), terms[-1][0] + 1
     centre, precision = y.new_tensor([priors.get(t) or sample.family.prior(t, sample.deviation) for t in terms]).T
     edges = [0, *accumulate(torch.bincount(slots).tolist())]
     cached = list(sample.blocks(terms)) if len(y) * len(terms) <= _CACHED_CELLS else None
@@ -139,7 +141,9 @@ def held_out_predictors(sample: Sample, fit: Fit, folds: Sequence[tuple[Tensor, 
     sample = replace(sample, family=fit.family)
     eta = sample.y.new_empty(len(sample.y), fit.terms[-1][0] + 1)
     for train, test in folds:
-        eta[test] = predictors(sample.take(test), maximize(sample.take(train), fit.coefficients, fit.priors, 3.0))
+        eta[test] = predictors(
+            sample.take(test), maximize(sample.take(train), fit.coefficients, fit.priors, _FOLD_TOLERANCE)
+        )
     return eta
 
 
@@ -160,4 +164,4 @@ def leave_one_out_predictors(sample: Sample, fit: Fit) -> Tensor:
 def held_out(sample: Sample, fit: Fit, folds: Sequence[tuple[Tensor, Tensor]]) -> Tensor:
     """Each row's normal score and log density, held out with its fold or, without folds, alone."""
     eta = held_out_predictors(sample, fit, folds) if folds else leave_one_out_predictors(sample, fit)
-    return judged(sample.family.law(eta), sample.y)
+    return judged(sample.family.distribution(eta), sample.y)

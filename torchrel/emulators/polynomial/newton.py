@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-_SHORT = 0.05
+_SHORT_STEP = 0.05  # a last step that moves no coefficient further is taken unchecked, which saves an evaluation
+_SUFFICIENT_GAIN = 0.02  # Armijo's condition: the share of the predicted gain that a step must achieve
 
 
 class Quadratic(NamedTuple):
@@ -35,7 +36,7 @@ class Newton(torch.optim.Optimizer):
     Like L-BFGS, one :meth:`step` runs to convergence. The closure returns a :class:`Quadratic`.
 
     Args:
-        tolerance: A step that promises to gain less than this is the last. If short, it is taken on trust.
+        tolerance: The iteration ends with the first step whose predicted gain, gᵀH⁻¹g / 2, is below this.
     """
 
     def __init__(self, parameter: Tensor, tolerance: float, max_iter: int = 60) -> None:
@@ -55,13 +56,13 @@ class Newton(torch.optim.Optimizer):
             self.promised = float(whitened @ whitened) / 2
             origin, direction, length = parameter.clone(), root @ whitened, min(1.0, 3 * length)
             # Along a flat direction a step can promise little and still be long, and end anywhere.
-            if self.promised < self.tolerance and direction.abs().max() < _SHORT:
+            if self.promised < self.tolerance and direction.abs().max() < _SHORT_STEP:
                 parameter -= direction
                 return Quadratic(here.loss - self.promised, 0 * here.gradient, here.hessian)
             while length > 1e-7:
                 parameter.copy_(origin - length * direction)
                 there = closure()
-                if there.loss <= here.loss - 0.02 * length * self.promised:
+                if there.loss <= here.loss - _SUFFICIENT_GAIN * length * self.promised:
                     break
                 length /= 3
             else:

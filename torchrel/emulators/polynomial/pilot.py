@@ -8,12 +8,17 @@ from torchrel.chaos.polynomials import products
 from torchrel.emulators.polynomial.family import Pilot
 from torchrel.emulators.polynomial.stepwise import Limits
 
+_DEGREES = (1, 2, 3, 4, 6, 9, 13, 20, 30)  # about 1.5 times apart, since each costs a sparse regression
+# Added to squared residuals before their logarithm, as a share of their median, so that one near zero by chance is no
+# outlier. A larger offset would flatten the variance. Set by trial.
+_LOG_OFFSET = 0.01
+
 
 def sparse_fit(
     table: Tensor, y: Tensor, limits: Limits, weights: Tensor | None = None, degree: int | None = None
 ) -> SparseExpansion:
     highest = limits.degree if degree is None else min(degree, limits.degree)
-    degrees = [*(k for k in (1, 2, 3, 4, 6, 9, 13, 20, 30) if k < highest), highest]
+    degrees = [*(k for k in _DEGREES if k < highest), highest]
     return adaptive_lars(table, y, limits.caps, degrees, limits.q_norms, weights, limits.candidates)
 
 
@@ -22,8 +27,7 @@ def pilot(table: Tensor, y: Tensor, limits: Limits, rounds: int = 1, spread_degr
     for _ in range(rounds):
         mean = sparse_fit(table, y, limits, weights)
         squares = (y - mean.fit.fitted).square()
-        # The offset keeps a residual that is near zero by chance from becoming an outlier.
-        spread = sparse_fit(table, (squares + 0.01 * squares.median()).log() / 2, limits, degree=spread_degree)
+        spread = sparse_fit(table, (squares + _LOG_OFFSET * squares.median()).log() / 2, limits, degree=spread_degree)
         weights = (-2 * spread.fit.fitted).exp()
     assert weights is not None
     log_deviation = spread.fit.coefficients.clone()

@@ -1,14 +1,14 @@
 """The posterior of an SPCE's coefficients, in coordinates in which it is close to standard normal.
 
-Priors, in units of the standardised response, with t₃ for Student's law with three degrees of freedom:
+Priors, in units of the standardised response, with t₃ for Student's t with three degrees of freedom:
 
 - a selected term of the location is t₃ / its degree, and any other selected term that times the noise's deviation;
 - a neighbour that selection left out is τ t₃ deviation / √n, with one log-normal τ for all: global-local shrinkage;
 - the noise has a log-normal total √(c₁² + σ²), of which σ takes a logit-normal share of at most 0.8.
 
 For a normal response the runs fix only that total, so c₁ and σ lie on an arc, which these coordinates straighten.
-They also keep c₁ positive, which removes the mirror mode Z → -Z. A term of latent degree k shapes the law through
-its product with c₁ᵏ, so that product is what the priors and the coordinates refer to.
+They also keep c₁ positive, which removes the mirror mode Z → -Z. A term of latent degree k acts through its
+product with c₁ᵏ, so that product is what the priors and the coordinates refer to.
 """
 
 import math
@@ -22,8 +22,13 @@ from torchrel.emulators.polynomial.latent_family import NOISE, LatentFamily
 from torchrel.emulators.polynomial.likelihood import Fit, Sample, by_slot, slots_of
 from torchrel.emulators.polynomial.newton import inverse_root
 
+# The priors above, set by trial: wider ones give wider intervals and slower mixing. First, the deviations of the
+# log total, of the share's logit and of log τ.
 _TOTAL_SPREAD, _SHARE_SPREAD, _TAU_SPREAD = 2.0, 0.7, 0.5
-_LOG_TAU, _MOST_NOISE = math.log(0.6), 0.8
+_LOG_TAU = math.log(0.6)  # the prior mean of log τ
+_MOST_NOISE = 0.8  # the largest σ / total, which keeps c₁ away from zero
+_START_SHARE = 0.75  # of that bound, the most at which sampling starts, since the logit is infinite at the bound
+_STUDENT_WIDTH = 1.2  # of the normal that stands in for t₃ in the whitening; it affects mixing, not the posterior
 
 
 class Posterior:
@@ -40,7 +45,7 @@ class Posterior:
         if theta[self.pair[0]] < 0:
             theta = torch.where((self._slots > NOISE) & (self._slots % 2 == 0), -theta, theta)
         total = theta[self.pair[0]].hypot(sigma := theta[self.pair[1]].exp())
-        share = (sigma / total).clamp(max=0.75 * _MOST_NOISE)
+        share = (sigma / total).clamp(max=_START_SHARE * _MOST_NOISE)
         theta[self.pair] = torch.stack([total * (1 - share**2).sqrt(), (total * share).log()])
         # The outer product of the rows' gradients is never indefinite, as the Hessian is beside the arc.
         information = theta.new_zeros(len(terms), len(terms))
@@ -67,7 +72,7 @@ class Posterior:
         self._normal = self._slots.new_tensor([*self.pair, len(terms)])
         self._start = torch.cat([start, start.new_tensor([_LOG_TAU])])
         slopes = torch.autograd.functional.jacobian(lambda v: self._unwhitened(v)[0], self._start)
-        precision = torch.cat([self._scales.where(self._is_kept, 1.2) ** -2, start.new_zeros(1)])
+        precision = torch.cat([self._scales.where(self._is_kept, _STUDENT_WIDTH) ** -2, start.new_zeros(1)])
         precision[self._normal] = self._normal_spread**-2
         self._root = inverse_root(slopes.T @ information @ slopes + precision.diag())
         self.dim = len(self._start)

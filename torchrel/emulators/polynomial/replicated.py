@@ -1,4 +1,4 @@
-"""Generalised lambda laws fitted point by point, where a design has replications (Zhu and Sudret 2020)."""
+"""Generalised lambda distributions fitted point by point, where a design has replications (Zhu and Sudret 2020)."""
 
 import math
 
@@ -9,7 +9,7 @@ from torchrel.distributions.generalized_lambda import quantile
 from torchrel.emulators.polynomial.lambda_family import NORMAL_SHAPE, LambdaFamily
 from torchrel.errors import InputError
 
-_LEAST_REPLICATIONS = 10
+_LEAST_REPLICATIONS = 10  # four parameters are fitted at each point
 
 
 def require_replicated(points: int, replications: int) -> None:
@@ -33,7 +33,7 @@ def _totals(values: Tensor, group: Tensor) -> Tensor:
 
 
 def by_moments(y: Tensor, group: Tensor) -> Tensor:
-    """The slots (points, 4) whose law has each point's mean and variance, and the nearest skewness and kurtosis."""
+    """The slots (points, 4) that match each point's mean and variance, and the nearest skewness and kurtosis."""
     counts = _totals(torch.ones_like(y), group)
     mean = _totals(y, group) / counts
     m2, m3, m4 = (_totals((y - mean[group]) ** k, group) / counts for k in (2, 3, 4))

@@ -13,7 +13,10 @@ from torchrel import progress, streams
 from torchrel.state import seeded_globally
 
 Potential = Callable[[Tensor], Tensor]
-_VI_STEPS = 600
+# Whitening makes the posterior nearly standard normal, so one set of settings serves all fits. They trade time against
+# mixing, and were set by trial, except the acceptance rate, which is Pyro's default.
+_FIRST_STEP, _ACCEPTANCE, _MAX_TREE_DEPTH = 0.3, 0.8, 7
+_VI_STEPS, _VI_RATE, _VI_DECAY = 600, 0.1, 0.02  # the decay is that of the rate over all the steps
 
 
 def _on_cpu() -> AbstractContextManager[object]:
@@ -25,10 +28,10 @@ def nuts(potential: Potential, start: Tensor, n: int, warmup: int) -> tuple[Tens
     """One chain's draws (n, dim), and its divergences."""
     kernel = NUTS(
         potential_fn=lambda point: potential(point["z"]),
-        step_size=0.3,
+        step_size=_FIRST_STEP,
         adapt_mass_matrix=False,  # a short warm-up would estimate it worse than the whitening has
-        target_accept_prob=0.8,
-        max_tree_depth=7,
+        target_accept_prob=_ACCEPTANCE,
+        max_tree_depth=_MAX_TREE_DEPTH,
     )
     with progress.counter(n + warmup, "Sampling") as advance:
         chain = MCMC(kernel, n, warmup, {"z": start}, hook_fn=lambda *_: advance(1), disable_progbar=True)
@@ -37,7 +40,7 @@ def nuts(potential: Potential, start: Tensor, n: int, warmup: int) -> tuple[Tens
 
 
 def variational(potential: Potential, start: Tensor, n: int, warmup: int) -> tuple[Tensor, int]:
-    """Draws from a fit of independent normal laws, which whitening correlates; and its failed steps."""
+    """Draws from a mean-field normal fit in the whitened coordinates, and the number of steps that failed."""
     failed = 0
 
     def model() -> None:
@@ -52,7 +55,7 @@ def variational(potential: Potential, start: Tensor, n: int, warmup: int) -> tup
         return pyro.sample("z", pyro.distributions.Normal(centre, log_scale.exp()).to_event(1))
 
     with pyro.get_param_store().scope():  # the user's own Pyro parameters stay as they are
-        optimizer = pyro.optim.ClippedAdam({"lr": 0.1, "lrd": 0.02 ** (1 / _VI_STEPS)})
+        optimizer = pyro.optim.ClippedAdam({"lr": _VI_RATE, "lrd": _VI_DECAY ** (1 / _VI_STEPS)})
         fit = SVI(model, guide, optimizer, Trace_ELBO(num_particles=2))
         for _ in progress.track(range(_VI_STEPS), "Fitting the posterior"):
             fit.step()

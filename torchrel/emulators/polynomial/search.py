@@ -1,4 +1,4 @@
-"""The default search over frames, families and terms."""
+"""The default search over input scalings, response transforms, families and terms."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -20,8 +20,16 @@ from torchrel.emulators.polynomial.stepwise import Limits
 
 FIRST_ROWS = 5000  # of a large table, the rows on which every candidate is tried
 MAX_TERMS = 2500  # in one truncation
-_REACH = 2.5  # how far a rival may trail the best, in log odds
-_TREND_DEGREE = 6
+
+# The rest were set by trial. Larger values search more widely, at the cost of time and of terms that win by chance.
+_MAX_LOG_ODDS = 2.5  # how far an alternative may trail the best in model averaging: odds of 1 to 12
+_TREND_DEGREE = 6  # the highest power of the trend
+_EXTRA_DEGREES = 4  # how far a refit may go beyond the highest degree selected so far
+_SLACK, _SLACK_PER_TERM = 6, 3  # in log-likelihood: see `_slack`
+_COMPLEX_FIT = 4  # the non-linear terms from which the untransformed response is always tried
+_PILOT_ROWS_PER_TERM, _PILOT_TERMS, _PILOT_TERMS_PER_INPUT = 8, 15, 12  # they limit the pilot's candidates
+# See `_leaders`. A higher temperature spreads the weight over more alternatives, and so widens the interval.
+_TEMPERATURE, _TEMPERATURE_PER_TERM, _HALF_REBATE = 2, 0.6, 2
 
 
 def _on_rows(z: Tensor, degree: int) -> Tensor:
@@ -31,7 +39,7 @@ def _on_rows(z: Tensor, degree: int) -> Tensor:
 
 @dataclass(frozen=True)
 class View:
-    """The runs as one frame shows them. The last column of ``z`` is the trend, which is zero until one is set."""
+    """The runs under one scaling. The last column of ``z`` is the trend, which is zero until one is set."""
 
     proposal: Proposal
     recurrence: Tensor
@@ -47,12 +55,12 @@ class View:
         proposal: Proposal,
         x: Tensor,
         y: Tensor,
-        blur: Tensor,
+        jitter: Tensor,
         degree: int,
         q_norms: tuple[float, ...],
         of_marginals: bool = False,
     ) -> "View":
-        """Polynomials are orthonormal on the rows, which suits any table, or with ``of_law`` on the marginals."""
+        """Polynomials are orthonormal on the rows, which suits any table, or with ``of_marginals`` on those."""
         scaling = proposal.scaling
         z = scaling(x)
         if of_marginals:
@@ -65,14 +73,8 @@ class View:
             coefficients = _on_rows(z, degree)
         coefficients, z = torch.cat([coefficients, 0 * coefficients[:1]]), torch.cat([z, 0 * z[:, :1]], 1)
         limits = Limits(tuple(highest_degrees(coefficients)), degree, q_norms)
-        return cls(
-            proposal,
-            coefficients,
-            limits,
-            z,
-            scaling.response_transform(y) + blur,
-            scaling.response_transform.log_slope(y),
-        )
+        transform = scaling.response_transform
+        return cls(proposal, coefficients, limits, z, transform(y) + jitter, transform.log_slope(y))
 
     def with_trend(self, fit: Fit) -> "View":
         """The view with the location of ``fit`` as its trend, if that involves several inputs."""
@@ -107,7 +109,7 @@ class Candidate:
     @property
     def limits(self) -> Limits:
         """Room for a few more degrees only, which keeps the table of a large sample small."""
-        degree = 4 + max(max(index) for _, index in self.fit.terms)
+        degree = _EXTRA_DEGREES + max(max(index) for _, index in self.fit.terms)
         return replace(self.view.limits, caps=tuple(min(cap, degree) for cap in self.view.limits.caps))
 
     def sample(self) -> Sample:
@@ -125,8 +127,8 @@ class Candidate:
 
 
 def _slack(leader: Candidate) -> float:
-    """How far behind in score another candidate may be, and still turn out a rival."""
-    return 6 + 3 * max(stepwise.richness(leader.fit) - 1, 0)
+    """How far behind in score another candidate may be, and still end as an alternative in model averaging."""
+    return _SLACK + _SLACK_PER_TERM * max(stepwise.nonlinear_terms(leader.fit) - 1, 0)
 
 
 def _deserves_a_try(proposal: Proposal, leader: Candidate) -> bool:
@@ -134,14 +136,15 @@ def _deserves_a_try(proposal: Proposal, leader: Candidate) -> bool:
     not simple even in that transform, the plain one is fitted whatever the screen said.
     """
     is_first_plain = proposal.transform == "identity" != leader.view.proposal.transform
-    return is_first_plain and stepwise.richness(leader.fit) >= 4
+    return is_first_plain and stepwise.nonlinear_terms(leader.fit) >= _COMPLEX_FIT
 
 
 def _first_fit(view: View, family: Family, cost: float, others: Sequence[Candidate]) -> Candidate:
     table, y = view.table(FIRST_ROWS), view.y[:FIRST_ROWS]
     # Among very many candidates, high degrees win by chance and extrapolate wildly. So the pilot is kept
     # modest, and further terms must grow out of present ones.
-    first = pilot(table, y, replace(view.limits, candidates=min(len(y) // 8, 15 + 12 * len(table))), spread_degree=1)
+    most = min(len(y) // _PILOT_ROWS_PER_TERM, _PILOT_TERMS + _PILOT_TERMS_PER_INPUT * len(table))
+    first = pilot(table, y, replace(view.limits, candidates=most), spread_degree=1)
     sample = Sample(family.regularised(len(y)), table, y, float(first.deviation.median()))
     offset = float(view.log_slope[: len(y)].sum()) - view.proposal.cost - cost
     bar = max((other.score - _slack(other) for other in others), default=-math.inf) - offset
@@ -151,29 +154,31 @@ def _first_fit(view: View, family: Family, cost: float, others: Sequence[Candida
     return Candidate(view, family, sample.deviation, len(y), stepwise.select(sample, fit, view.limits, bar), cost)
 
 
-def _leaders(candidates: Sequence[Candidate], reach: float) -> list[Candidate]:
-    """Those within ``reach`` of the best, best first, with their relative odds.
+def _leaders(candidates: Sequence[Candidate], max_log_odds: float) -> list[Candidate]:
+    """Those within ``max_log_odds`` of the best, best first, with their relative odds.
 
-    If some frame makes the response plainly linear, it is probably the right one, and the score decides.
-    The more terms even the simplest candidate needs, the more all are approximations: then their prices
-    count for less, as in Akaike's criterion, and more of a lead is luck in the search.
+    The log odds are (log-likelihood - (1 - rebate) x the terms' penalties - other costs) / temperature. If some
+    scaling makes the response linear, it is probably the right one, and the rebate is zero. The more non-linear terms
+    even the simplest candidate needs, the more all are approximations. Then the rebate rises, towards a criterion
+    like Akaike's, and so does the temperature, since more of a lead is luck in the search.
     """
     usable = [candidate for candidate in candidates if math.isfinite(candidate.score)]
-    rich = max(min((stepwise.richness(candidate.fit) for candidate in usable), default=0) - 1, 0)
-    rebate = rich / (rich + 2)
-    merits = [
-        (c.score + rebate * (c.fit.log_likelihood - stepwise.score(c.fit, c.rows))) / (2 + rich * 0.6) for c in usable
-    ]
+    excess = max(min((stepwise.nonlinear_terms(candidate.fit) for candidate in usable), default=0) - 1, 0)
+    rebate = excess / (excess + _HALF_REBATE)
+    temperature = _TEMPERATURE + excess * _TEMPERATURE_PER_TERM
+    merits = [(c.score + rebate * (c.fit.log_likelihood - stepwise.score(c.fit, c.rows))) / temperature for c in usable]
     ranked = sorted(zip(merits, usable, strict=True), key=lambda pair: -pair[0])
-    return [replace(c, odds=math.exp(merit - ranked[0][0])) for merit, c in ranked if merit >= ranked[0][0] - reach]
+    return [
+        replace(c, odds=math.exp(merit - ranked[0][0])) for merit, c in ranked if merit >= ranked[0][0] - max_log_odds
+    ]
 
 
 def search(
     proposals: Sequence[Proposal], view_of: Callable[[Proposal], View], families: Sequence[Family]
 ) -> list[Candidate]:
-    """The best candidate and its close rivals, best first. The rows must be in random order.
+    """The best candidate and its alternatives for model averaging, best first. The rows must be in random order.
 
-    The first family is tried in every frame that has a chance, and the others in the frame that suits it best.
+    The first family is tried under every scaling that has a chance, and the others under the one that suits it best.
     """
     found: list[Candidate] = []
     for proposal in progress.track(proposals, "Choosing terms"):
@@ -183,8 +188,8 @@ def search(
     for best, family in product(_leaders(found, 0)[:1], families[1:]):
         found.append(_first_fit(view_of(best.view.proposal), family, math.log(n) / 2, found))
     while rows < n:
-        # A candidate that trails only by the price of its terms can catch up as the rows grow.
-        kept = _leaders(found, 2 * _REACH)[:2]
+        # A candidate that trails only by the penalty of its terms can catch up as the rows grow.
+        kept = _leaders(found, 2 * _MAX_LOG_ODDS)[:2]
         rows = n if n < 20 * rows else 10 * rows
         found = []
         for candidate in progress.track(kept, f"Refining on {rows:,} rows"):
@@ -193,4 +198,4 @@ def search(
             found.append(
                 replace(wider, fit=stepwise.select(sample, maximize(sample, wider.fit.coefficients), wider.limits))
             )
-    return _leaders(found, _REACH)
+    return _leaders(found, _MAX_LOG_ODDS)

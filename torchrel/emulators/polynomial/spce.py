@@ -25,6 +25,14 @@ from torchrel.inputs.joint import Inputs
 from torchrel.training.trainer import Trainer
 
 _LATENTS: tuple[Latent, ...] = ("normal", "uniform")
+# The published procedure lowers σ geometrically, from the mean's root leave-one-out error to this share of it.
+_NOISE_LEVELS, _LEAST_NOISE = 10, 0.1
+_DEGREE_PATIENCE = 2  # it stops after this many degrees without a gain
+# The default procedure's walk in log σ, set by trial: finer or longer ones cost more refits on folds.
+_NOISE_STEP, _MAX_NOISE_STEPS = 0.3, 6
+_OVERFIT_MARGIN = 3  # a step may lose this much log-likelihood, and 1 for each term, which overfitting could explain
+_MIN_SIGNAL = 0.3  # the least |c_1| / σ: at zero the latent terms have no Fisher information
+_MIN_GAIN = 0.5  # in held-out log-likelihood, however small its standard error
 
 
 def most_terms(view: View) -> int:
@@ -33,6 +41,7 @@ def most_terms(view: View) -> int:
 
 
 def at_noise(sample: Sample, start: dict[Term, float], log_sigma: float, tolerance: float = 0.02) -> Fit:
+    """Fit with log σ held fixed, by a prior of negligible width."""
     term = next(term for term in start if term[0] == NOISE)
     return maximize(sample, start | {term: log_sigma}, {term: (log_sigma, 1e12)}, tolerance)
 
@@ -57,10 +66,10 @@ def _published_ladder(
     direction = streams.normal((len(latent),), generator)  # zero would be a stationary point
     start = {(0, plain[j]): value for j, value in zip(mean.columns, mean.coefficients.tolist(), strict=True)}
     start[NOISE, plain[0]] = 0.0
-    for step in range(10):
+    for step in range(_NOISE_LEVELS):
         if step < 2:  # at the first level the latent terms can collapse to zero, so the second restarts them
             start |= dict(zip(latent, (direction * sample.deviation / direction.norm()).tolist(), strict=True))
-        fit = at_noise(sample, start, math.log(sample.deviation * 0.1 ** (step / 9)))
+        fit = at_noise(sample, start, math.log(sample.deviation * _LEAST_NOISE ** (step / (_NOISE_LEVELS - 1))))
         start = fit.coefficients
         yield (
             float(_held_out_densities(sample, fit, folds).sum()),
@@ -71,12 +80,12 @@ def _published_ladder(
 class SPCE(PolynomialEmulator):
     """Stochastic polynomial chaos expansion: y = Σ c_α ψ_α(x, Z) + σε.
 
-    Z is an artificial latent variable and ε standard normal noise. It fits any shape of law, several
+    Z is an artificial latent variable and ε standard normal noise. It fits any shape of distribution, several
     modes included. The coefficients maximise a quadrature likelihood; σ is cross-validated.
 
     Args:
-        inputs: The law of the inputs.
-        latent: The law of Z.
+        inputs: The distribution of the inputs.
+        latent: The distribution of Z.
         max_degree: The highest degree of a term.
         q_norms: The hyperbolic truncations to choose from; 1 is total degree.
         coordinates: Polynomials of the ``physical`` inputs, their ``log``, or their ``normal`` scores.
@@ -89,8 +98,8 @@ class SPCE(PolynomialEmulator):
     >>> inputs = tr.Inputs({"x": tr.Uniform(lower=0, upper=1)})
     >>> x = inputs.sample(500, seed=0)
     >>> y = 3 * x[:, 0] + 0.1 * torch.randn(500, generator=torch.Generator().manual_seed(0))
-    >>> law = tr.SPCE(inputs).fit(x, y)([0.5])
-    >>> round(law.mean.item(), 1), round(law.stddev.item(), 1)
+    >>> predicted = tr.SPCE(inputs).fit(x, y)([0.5])
+    >>> round(predicted.mean.item(), 1), round(predicted.stddev.item(), 1)
     (1.5, 0.1)
     """
 
@@ -130,15 +139,16 @@ class SPCE(PolynomialEmulator):
         if not folds:
             return best
         densities = _held_out_densities(sample, best, folds)
-        for stride in progress.track((0.3, -0.3), "Cross-validating the noise"):
-            for k in range(1, 7):
+        for stride in progress.track((_NOISE_STEP, -_NOISE_STEP), "Cross-validating the noise"):
+            for k in range(1, _MAX_NOISE_STEPS + 1):
                 trial = at_noise(sample, best.coefficients, log_sigma + k * stride)
-                if trial.log_likelihood < best.log_likelihood - len(best.terms) - 3:
-                    break  # more than overfitting could explain
-                if abs(trial.coefficients[NOISE + 1, trial.terms[0][1]]) < 0.3 * math.exp(log_sigma + k * stride):
-                    break  # σ is swallowing the latent terms, and at zero they have no Fisher information
+                if trial.log_likelihood < best.log_likelihood - len(best.terms) - _OVERFIT_MARGIN:
+                    break
+                signal = abs(trial.coefficients[NOISE + 1, trial.terms[0][1]])
+                if signal < _MIN_SIGNAL * math.exp(log_sigma + k * stride):
+                    break
                 gain = _held_out_densities(sample, trial, folds) - densities
-                if not gain.sum() > max(0.5, float(gain.std()) * len(gain) ** 0.5):
+                if not gain.sum() > max(_MIN_GAIN, float(gain.std()) * len(gain) ** 0.5):
                     break
                 best, densities = trial, densities + gain
             if best is not first:
@@ -149,7 +159,7 @@ class SPCE(PolynomialEmulator):
         table, limits, tried = view.table(), view.limits, set()
         found: list[tuple[float, Candidate, int]] = []
         for degree in progress.track(range(1, limits.degree + 1), "Degrees"):
-            if found and degree > found[0][2] + 2:
+            if found and degree > found[0][2] + _DEGREE_PATIENCE:
                 break
             for q_norm, family in product(limits.q_norms, self._allowed()):
                 indices = truncated((*limits.caps, degree), degree, q_norm, most_terms(view))
@@ -162,7 +172,7 @@ class SPCE(PolynomialEmulator):
 
     @property
     def choices(self) -> dict[str, Any]:
-        """Also the latent law and its degree, and σ as a share of the transformed response's deviation."""
+        """Also the latent distribution and its degree, and σ as a share of the transformed response's deviation."""
         shared, slots = super().choices, self.expansion.slots
         return shared | {
             "latent": _LATENTS[int(self.expansion.family)],

@@ -14,6 +14,14 @@ from torchrel.emulators.polynomial.family import Term
 from torchrel.emulators.polynomial.likelihood import Fit, Sample, by_slot, maximize, slots_of
 from torchrel.emulators.polynomial.newton import inverse_root
 
+# Set by trial. Larger limits find more terms, at the cost of time and of terms that win by chance.
+_ROWS_PER_TERM, _MAX_TERMS = 4, 400
+_MAX_JOINT_TESTS = 80  # the absent terms that are tested jointly: the best of them when tested alone
+_MAX_ROUNDS = 25  # of dropping and adding
+_NEAR_MISS = 0.7  # the score test is approximate, so a term is refitted if it predicts this share of its penalty
+_LOOK_AHEAD = 4  # a search is given up if this many more rounds like the last would not reach the bar
+_MAX_NONLINEAR = 10  # caps what grows with the count: the slab's width, and the temperature of model averaging
+
 
 @dataclass(frozen=True)
 class Limits:
@@ -33,7 +41,10 @@ class Limits:
 def penalty(term: Term, n: int) -> float:
     """The log-likelihood that a term must gain: BIC's, and more where many like it could win by chance.
 
-    A linear effect on the location is likely beforehand, so it pays only Akaike's price.
+    With d inputs, a linear term of the location is likely a priori, and costs only 1 + log(d) / 4: about Akaike's
+    penalty. A constant costs BIC's log(n) / 2. Any other term costs 1 + log(n) / 2, plus the log of the number of
+    terms like it, plus the log of its degree for each input in it. The surcharges were set by trial: a spurious
+    non-linear term spoils the tail.
     """
     slot, (*index, trend) = term
     degree, involved = sum(index), sum(k > 0 for k in index)
@@ -51,9 +62,9 @@ def score(fit: Fit, n: int) -> float:
     return fit.log_likelihood - sum(penalty(term, n) for term in fit.terms)
 
 
-def richness(fit: Fit) -> int:
+def nonlinear_terms(fit: Fit) -> int:
     """How many terms the response has needed beyond a plain linear model, up to ten."""
-    return min(sum(sum(index) + (slot > 0) > 1 for slot, index in fit.terms), 10)
+    return min(sum(sum(index) + (slot > 0) > 1 for slot, index in fit.terms), _MAX_NONLINEAR)
 
 
 def neighbours(sample: Sample, terms: Sequence[Term], limits: Limits, far: bool) -> list[Term]:
@@ -80,7 +91,7 @@ def score_test(sample: Sample, fit: Fit, pool: Sequence[Term], joint: bool) -> t
     """The gradient for each absent term, and its information once the present terms have adjusted.
 
     The information is the outer product of the rows' gradients, which is never negative and does not
-    trust the law's shape. It is the whole matrix if ``joint``, else the diagonal.
+    trust the distribution's shape. It is the whole matrix if ``joint``, else the diagonal.
     """
     terms, size = (*fit.terms, *pool), len(fit.terms)
     slots = slots_of(terms, fit.theta.device)
@@ -131,23 +142,22 @@ def _attempts(sample: Sample, fit: Fit, starts: Sequence[dict[Term, float]]) -> 
 
 def _grow(sample: Sample, fit: Fit, limits: Limits) -> Fit:
     n = len(sample.y)
-    room = min(n // 4, 400) - len(fit.terms)
+    room = min(n // _ROWS_PER_TERM, _MAX_TERMS) - len(fit.terms)
     pool = neighbours(sample, fit.terms, limits, far=True)
     if room <= 0 or not pool:
         return fit
-    if len(pool) > 80:
+    if len(pool) > _MAX_JOINT_TESTS:
         gradient, information = score_test(sample, fit, pool, joint=False)
-        pool = [pool[j] for j in (gradient**2 / information).nan_to_num(0).topk(80).indices.tolist()]
+        pool = [pool[j] for j in (gradient**2 / information).nan_to_num(0).topk(_MAX_JOINT_TESTS).indices.tolist()]
     vector, matrix = (part.cpu().numpy() for part in score_test(sample, fit, pool, joint=True))
-    # The test is only a guide, so a term is tried when it promises most of its price.
     costs = np.array([penalty(term, n) for term in pool])
-    sure, maybe = (_sweep(vector, matrix, share * costs, 1, room)[0] for share in (1.0, 0.7))
+    sure, maybe = (_sweep(vector, matrix, share * costs, 1, room)[0] for share in (1.0, _NEAR_MISS))
     sets = [sure, sure[:1]] if len(sure) > 1 else [maybe[:1]] if maybe else []
     return _attempts(sample, fit, [fit.coefficients | {pool[j]: 0.0 for j in chosen} for chosen in sets])
 
 
 def prune(sample: Sample, fit: Fit) -> Fit:
-    """Drop the terms that do not pay their price."""
+    """Drop the terms whose Wald statistic, halved, is below their penalty."""
     if not math.isfinite(fit.log_likelihood):
         return fit
     root = inverse_root(fit.hessian)
@@ -164,9 +174,9 @@ def prune(sample: Sample, fit: Fit) -> Fit:
 def select(sample: Sample, fit: Fit, limits: Limits, bar: float = -math.inf) -> Fit:
     """Drop and add terms until the penalised likelihood stops rising, or rises too slowly to reach ``bar``."""
     n = len(sample.y)
-    for _ in range(25 if math.isfinite(fit.log_likelihood) else 0):
+    for _ in range(_MAX_ROUNDS if math.isfinite(fit.log_likelihood) else 0):
         before, pruned = score(fit, n), prune(sample, fit)
         fit = _grow(sample, pruned, limits)
-        if fit is pruned or score(fit, n) + 4 * (score(fit, n) - before) < bar:
+        if fit is pruned or score(fit, n) + _LOOK_AHEAD * (score(fit, n) - before) < bar:
             break
     return fit
