@@ -25,7 +25,7 @@ def test_a_users_emulator_keeps_it_by_mini_batches():
     check_emulator(make)
 
 
-def test_a_law_without_a_cdf_is_refused_before_any_run():
+def test_a_distribution_without_a_cdf_is_refused_before_any_run():
     class Circular(Linear):
         def conditional(self, z):
             return torch.distributions.VonMises(z[:, 0], 1.0)
@@ -34,11 +34,37 @@ def test_a_law_without_a_cdf_is_refused_before_any_run():
         tr.emulate(tr.Problem(UNIT, lambda x: pytest.fail("a run was made"), above=1), Circular(UNIT), n=50)
 
 
+UNRUNNABLE = tr.Problem(UNIT, lambda x: pytest.fail("a run was made"), above=1)
+
+
+@pytest.mark.parametrize("method", [tr.emulate, partial(tr.active, budget=100)], ids=["emulate", "active"])
+@pytest.mark.parametrize("kind", [tr.GP, tr.BayesianSPCE])
+def test_a_useless_trainer_is_refused_before_any_run(kind, method):
+    emulator = kind(UNIT)
+    emulator.trainer = tr.Trainer()
+    with pytest.raises(tr.InputError, match="leave out the trainer"):
+        method(UNRUNNABLE, emulator, n=50)
+
+
+@pytest.mark.parametrize("make", [tr.GP, partial(tr.Auto, candidates=["gp"])], ids=["gp", "auto"])
+def test_too_few_points_for_a_gp_are_refused_before_any_run(make):
+    with pytest.raises(tr.InputError, match="3 points, too few for a GP; give 4"):
+        tr.emulate(UNRUNNABLE, make(UNIT), n=3, replications=20)
+    make(UNIT)._require_design(4, 20)
+
+
+@pytest.mark.parametrize(("candidates", "points"), [(None, 3), (["gp", "glam"], 3), (["gp"], 4)])
+def test_auto_accepts_a_design_that_one_candidate_accepts(candidates, points):
+    emulator = tr.Auto(UNIT, candidates=candidates)
+    emulator.trainer = tr.Trainer()  # it goes to the networks alone
+    emulator._require_design(points, 20)
+
+
 class Miscounted(Linear):
     def conditional(self, z):
-        law = super().conditional(z)
-        law.log_prob = lambda y: torch.distributions.Normal.log_prob(law, y) + 0.1
-        return law
+        normal = super().conditional(z)
+        normal.log_prob = lambda y: torch.distributions.Normal.log_prob(normal, y) + 0.1
+        return normal
 
 
 class Hoarding(Linear):

@@ -92,6 +92,18 @@ class Auto(Emulator):
     def _is_tried(self, name: str, n: int) -> bool:
         return bool(self.options["candidates"]) or _KINDS[name].least <= n <= _KINDS[name].most
 
+    def _require_design(self, points: int, replications: int) -> None:
+        """Refuse a design only if every candidate that would be tried on it does."""
+        super()._require_design(points, replications)
+        tried = [name for name in self.members if self._is_tried(name, points * replications)]
+        refusals = []
+        for name in tried:
+            try:
+                return _KINDS[name].make(self.inputs)._require_design(points, replications)
+            except InputError as refusal:
+                refusals.append(refusal)
+        raise refusals[-1]
+
     def _mixed(self) -> list[tuple[Any, float]]:
         """The members with any weight, heaviest first."""
         pairs = zip(self.members.values(), self._ranking[:, 1].tolist(), strict=True)

@@ -87,18 +87,24 @@ class GP(Screened):
     def _prepare(self, x: Tensor, y: Tensor) -> None:
         self.fit(x, y)  # the weights mean nothing before the kernels are known
 
-    def _learn(self, x: Tensor, y: Tensor, span: runs.Span, generator: torch.Generator) -> tuple[Tensor, bool]:
+    def _require_solvable(self, points: int) -> None:
         if self.trainer:
             raise InputError("a GP is solved, not trained by mini-batches; leave out the trainer")
-        options = self.options
-        if (distinct := len(x.unique(dim=0))) < self.inputs.dim + 3:
-            raise InputError(f"the runs lie at {distinct} points, too few for a GP; give {self.inputs.dim + 3} or more")
+        if points < (least := self.inputs.dim + 3):  # two more than the linear trend has coefficients
+            raise InputError(f"the runs lie at {points} points, too few for a GP; give {least} or more")
+
+    def _require_design(self, points: int, replications: int) -> None:
+        super()._require_design(points, replications)
+        self._require_solvable(points)
+
+    def _learn(self, x: Tensor, y: Tensor, span: runs.Span, generator: torch.Generator) -> tuple[Tensor, bool]:
+        self._require_solvable(len(x.unique(dim=0)))
         self._adopt(self._proposals(x, y, span, generator)[0])
         z, t = self._standardised(x, y)
         t = t + _JITTER * streams.normal((len(y),), generator)
         rows, which = grouped(z, t)
         counts = 1 / rows.scales
-        inducing = options["inducing"] or min(_INDUCING_PER_INPUT * max(self.inputs.dim, 1), _MAX_INDUCING)
+        inducing = self.options["inducing"] or min(_INDUCING_PER_INPUT * max(self.inputs.dim, 1), _MAX_INDUCING)
         scatter = torch.zeros_like(counts).index_add(0, which, (t - rows.y[which]).square())
         wide = (
             _OUTER_STRETCH

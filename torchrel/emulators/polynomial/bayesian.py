@@ -100,11 +100,18 @@ class BayesianSPCE(SPCE):
     def _tuned(self, candidate: Candidate, folds: Folds) -> Fit:
         return candidate.fit  # σ has a posterior instead
 
+    def _refuse_trainer(self) -> None:
+        if self.trainer:
+            raise InputError("a BayesianSPCE samples on all rows at once; leave out the trainer")
+
+    def _require_design(self, points: int, replications: int) -> None:
+        super()._require_design(points, replications)
+        self._refuse_trainer()
+
     def _learn(self, x: Tensor, y: Tensor, span: runs.Span, generator: torch.Generator) -> tuple[Tensor, bool]:
         from torchrel.emulators.polynomial import samplers
 
-        if self.trainer:
-            raise InputError("a BayesianSPCE samples on all rows at once; leave out the trainer")
+        self._refuse_trainer()
         chosen, final, judged = self._search(x, y, span, generator)
         judged, _ = self._adopt(chosen, final, judged)
         posterior = Posterior(chosen[0].sample(), final[0], chosen[0].fit.terms)
