@@ -16,7 +16,7 @@ from torchrel.training import trainer as training
 
 @pytest.mark.parametrize(("kind", "size"), [(NormalMixture, 9), (SplineFlow, 13)])
 @given(seed=st.integers(0, 999), score=st.floats(-9, 5))
-def test_any_shape_is_a_law_with_exact_tails(kind, size, seed, score):
+def test_any_shape_is_a_distribution_with_exact_tails(kind, size, seed, score):
     law = kind(tensor([3.0]), tensor([0.5]), tensor(np.random.default_rng(seed).normal(0, 0.7, (1, size))))
     y = law.icdf(stats.norm.cdf(score)).requires_grad_()
     assert law.cdf(y).item() == pytest.approx(stats.norm.cdf(score), rel=1e-6)
@@ -24,7 +24,7 @@ def test_any_shape_is_a_law_with_exact_tails(kind, size, seed, score):
     assert torch.autograd.grad(law.cdf(y), y)[0].item() == pytest.approx(law.log_prob(y).exp().item())
 
 
-def test_a_flat_spline_is_the_normal_law():
+def test_a_flat_spline_is_the_normal_distribution():
     law = SplineFlow(tensor([1.0]), tensor([2.0]).log(), torch.zeros(1, 13, dtype=torch.float64))
     assert law.sf(41).item() == pytest.approx(stats.norm.sf(20), rel=1e-9)
     assert [law.mean.item(), law.variance.item()] == pytest.approx([1, 4], rel=1e-6)

@@ -20,7 +20,7 @@ shapes = st.floats(-0.9, 2.5) | st.sampled_from([0.0, 1e-9, -1e-12, 1.0])
 
 
 @pytest.mark.parametrize("shape", [-0.3, 0.0, 1e-7, 0.14, 0.8, 2.0])
-def test_equal_shapes_give_tukeys_lambda_law(shape):
+def test_equal_shapes_give_tukeys_lambda_distribution(shape):
     law, reference = tr.GeneralizedLambda(1.0, 0.5, shape, shape), stats.tukeylambda(shape, 1, 2)
     p = np.array([1e-4, 0.2, 0.5, 0.9])
     y = reference.ppf(p)
@@ -161,7 +161,7 @@ def test_guarded_lambda_derivatives_equal_finite_differences(rows, least):
 
 
 @given(bend=st.floats(-0.5, 0.5), power=st.sampled_from([0.0, 0.5]), exponent=st.integers(-9, 12))
-def test_warps_standardise_invert_and_know_their_slope(bend, power, exponent):
+def test_response_transforms_standardise_invert_and_know_their_slope(bend, power, exponent):
     unit = 10.0**exponent
     runs = unit * torch.linspace(1, 3, 50, dtype=torch.float64)
     response_transform = ResponseTransform.fitted(runs, tensor(bend), tensor(power))
@@ -175,7 +175,7 @@ def test_warps_standardise_invert_and_know_their_slope(bend, power, exponent):
     )
 
 
-def test_torch_laws_get_accurate_tails_and_quantiles():
+def test_torch_distributions_get_accurate_tails_and_quantiles():
     normal = torch.distributions.Normal(tensor([0.0, 1.0]), tensor([1.0, 2.0]))
     mixture = torch.distributions.MixtureSameFamily(torch.distributions.Categorical(tensor([0.3, 0.7])), normal)
     law = Adapted(mixture, torch.device("cpu"))
@@ -202,7 +202,7 @@ D, ONE, TWO = torch.distributions, tensor([1.0]), tensor([2.0])
     ],
     ids=lambda law: type(law).__name__,
 )
-def test_torchs_laws_agree_with_scipy_in_and_beyond_their_support(law, reference):
+def test_torchs_distributions_agree_with_scipy_in_and_beyond_their_support(law, reference):
     law, y = Adapted(law, torch.device("cpu")), np.array([-1e4, -30, -3, -0.5, 0.3, 1.5, 9, 300, 1e4])[:, None]
     with np.errstate(all="ignore"):
         assert law.cdf(y).numpy() == pytest.approx(reference.cdf(y), rel=1e-6, abs=1e-15)

@@ -30,7 +30,7 @@ def fitted(kind):
     return kind(UNIT).fit(*line(2000))
 
 
-def test_learns_a_known_law(fitted):
+def test_learns_a_known_distribution(fitted):
     assert_learned_the_line(fitted, 2000)
     assert fitted.converged
     s = fitted.conditional_pf(GRID, above=2.2).detach()
@@ -84,7 +84,7 @@ def test_draws_outlive_a_refit(kind):
     assert torch.equal(models(GRID).mean, before)
 
 
-def test_training_steps_back_from_parameters_that_a_law_refuses():
+def test_training_steps_back_from_parameters_that_a_distribution_refuses():
     class Raw(Linear):
         def conditional(self, z):
             mean, spread = self.layer(z).unbind(-1)
