@@ -141,7 +141,7 @@ def executor_from(spec: Any) -> int | Scheduler | None:
 
 
 def density_from(spec: Any, own: Inputs) -> list[Inputs]:
-    """Importance densities from ``{inputs: ..., copula: ...}`` or a list of such. Inputs left out keep their marginal."""
+    """Importance densities from ``{inputs: ..., copula: ...}`` or a list of such. Other inputs stay as they are."""
 
     @checked
     def one(*, inputs: dict[str, Any], copula: Any = None) -> Inputs:
