@@ -10,6 +10,7 @@ from torchrel.emulators.gp import GP
 from torchrel.emulators.polynomial.bayesian import BayesianSPCE
 from torchrel.emulators.polynomial.glam import GLaM
 from torchrel.emulators.polynomial.spce import SPCE
+from torchrel.emulators.regression.emulator import GEV, LocationScale
 from torchrel.errors import InputError, SimulatorError, TorchrelError
 from torchrel.estimators.form import form
 from torchrel.estimators.importance import importance
@@ -59,6 +60,7 @@ from torchrel.surrogates.pce import PCE
 from torchrel.training.trainer import Trainer
 
 __all__ = [
+    "GEV",
     "GP",
     "MDN",
     "PCE",
@@ -88,6 +90,7 @@ __all__ = [
     "Inputs",
     "Kriging",
     "Laplace",
+    "LocationScale",
     "Logistic",
     "Lognormal",
     "Normal",

@@ -57,6 +57,7 @@ class Emulator(Resizable):
     _converged: Tensor
     _refits: Tensor
     _data_shaped: tuple[str, ...] = ("x", "y", "_held_out", "_refits")
+    _fewest_values = 4  # distinct responses that a fit needs
     _former_names: ClassVar[dict[str, str]] = {"frame": "data_scaling"}
 
     @checked
@@ -110,7 +111,7 @@ class Emulator(Resizable):
         """
         x, y = runs.paired(self.inputs, x, y, self.device)
         if not self.data_scaling.is_set:
-            runs.require_learnable(self.inputs, x, y)
+            runs.require_learnable(self.inputs, x, y, self._fewest_values)
             self._prepare(x.detach(), y.detach())
         return -self._log_likelihood(x, y).mean()
 
@@ -136,16 +137,23 @@ class Emulator(Resizable):
     def _fit_by(self, learn: Learn, x: Any, y: Any, possible: float | None, seed: streams.Seed) -> Self:
         x, y = runs.paired(self.inputs, x, y, None if self.device.type == "cpu" else self.device)
         x, y = x.detach().clone(), y.detach().clone()
-        runs.require_learnable(self.inputs, x, y)
+        runs.require_learnable(self.inputs, x, y, self._fewest_values)
         self.to(x.device)
         generator, step = streams.generator(seed, x.device), runs.lattice_step(y)
-        # Spread over its cell, a count has a density whose integral up to the cell's edge is its own cdf.
-        spread = y + step * (streams.uniform((len(y),), generator) - 0.5)
+        spread = self._spread(y, step, generator)
         with torch.no_grad():
             self._held_out, converged = learn(x, spread, runs.Span.of(y, step, possible), generator)
         self.x, self.y, self._step = x, y, y.new_tensor(step)
         self._converged = torch.tensor(converged, device=x.device)
         return self
+
+    def _spread(self, y: Tensor, step: float, generator: torch.Generator) -> Tensor:
+        """Spread over its cell, a count has a density whose integral up to the cell's edge is its own cdf."""
+        return y + step * (streams.uniform((len(y),), generator) - 0.5)
+
+    def _judged(self, x: Tensor, y: Tensor, generator: torch.Generator) -> Tensor:
+        """:func:`judged` for new runs."""
+        return judged(self(x), self._spread(y, float(self._step), generator))
 
     def _learn(self, x: Tensor, y: Tensor, span: runs.Span, generator: torch.Generator) -> tuple[Tensor, bool]:
         """Fit the parameters. Returns :func:`judged` for held-out runs, and whether the optimizer settled."""
@@ -325,5 +333,4 @@ class Emulator(Resizable):
             return Calibration.of(*self._held_out)
         x, y = runs.paired(self.inputs, x, y, self.device)
         runs.require_complete(self.inputs, x, y)
-        cells = streams.uniform((len(y),), streams.generator(0, self.device)) - 0.5
-        return Calibration.of(*judged(self(x), y + self._step * cells))
+        return Calibration.of(*self._judged(x, y, streams.generator(0, self.device)))

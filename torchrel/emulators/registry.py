@@ -7,6 +7,7 @@ from torchrel.emulators.gp import GP
 from torchrel.emulators.polynomial.bayesian import BayesianSPCE
 from torchrel.emulators.polynomial.glam import GLaM
 from torchrel.emulators.polynomial.spce import SPCE
+from torchrel.emulators.regression.emulator import GEV, LocationScale
 
 EMULATORS: dict[str, type[Emulator]] = {
     "spce": SPCE,
@@ -15,5 +16,7 @@ EMULATORS: dict[str, type[Emulator]] = {
     "gp": GP,
     "mdn": MDN,
     "flow": Flow,
+    "gev": GEV,
+    "location_scale": LocationScale,
     "auto": Auto,
 }

@@ -54,17 +54,17 @@ def require_varied(inputs: Inputs, x: Tensor) -> None:
             raise InputError(f"input {name!r} is {low:g} in every run but declared as {law.support[0]:g}; match them")
 
 
-def require_learnable(inputs: Inputs, x: Tensor, y: Tensor) -> None:
+def require_learnable(inputs: Inputs, x: Tensor, y: Tensor, fewest_values: int = 4) -> None:
     require_enough(len(y), inputs)
     require_complete(inputs, x, y)
     require_varied(inputs, x)
     distinct = len(y.unique())
     if distinct == 1 or y.std() <= 1e-14 * y.abs().max():
         raise InputError(f"the response is {float(y[0]):g} in every run; check the output, or widen the inputs")
-    if distinct < 4:
+    if distinct < fewest_values:
         raise InputError(
-            f"the response takes only {distinct} values, which no continuous law fits; "
-            "give the quantity that is compared with the threshold, or use mcs"
+            f"the response takes only {distinct} values, which no continuous distribution fits; "
+            "name no emulator, or use location_scale"
         )
 
 
@@ -86,12 +86,13 @@ class Span(NamedTuple):
     low: float
     high: float
     pole: float
+    possible: float | None = None
 
     @classmethod
     def of(cls, y: Tensor, step: float = 0.0, possible: float | None = None) -> "Span":
         """A count gets log(y + 1), and room beyond its last cell, whose edge is an artefact."""
         ends = [float(y.min()) - 0.9 * step, float(y.max()) + 0.9 * step, *([] if possible is None else [possible])]
-        return cls(min(ends), max(ends), -step if y.min() >= 0 else step)
+        return cls(min(ends), max(ends), -step if y.min() >= 0 else step, possible)
 
 
 def folds(n: int, generator: torch.Generator) -> list[tuple[Tensor, Tensor]]:

@@ -1,0 +1,170 @@
+"""Families for the error e in y = μ + σ e, each with a density and both tails on the log scale."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from torchrel import gaussian
+from torchrel.distributions.scalar import ScalarDistribution
+
+
+class Shape(NamedTuple):
+    """The normal prior of a shape parameter, and the prior deviation of its slope in each standardised input."""
+
+    mean: float
+    deviation: float
+    slope: float = 0.0
+
+
+class ErrorFamily(ABC):
+    """``shapes`` has the shape parameters along its last axis. A ``sign`` of 1 is the lower tail, and -1 the upper."""
+
+    priors: tuple[Shape, ...] = ()
+
+    @abstractmethod
+    def log_density(self, e: Tensor, shapes: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def log_tail(self, e: Tensor, shapes: Tensor, sign: int) -> Tensor: ...
+
+    def quantile(self, p: Tensor, shapes: Tensor) -> Tensor | None:
+        """``None`` if it has no closed form."""
+        return None
+
+
+class NormalError(ErrorFamily):
+    def log_density(self, e: Tensor, shapes: Tensor) -> Tensor:
+        return gaussian.log_pdf(e)
+
+    def log_tail(self, e: Tensor, shapes: Tensor, sign: int) -> Tensor:
+        return torch.special.log_ndtr(sign * e)
+
+    def quantile(self, p: Tensor, shapes: Tensor) -> Tensor:
+        return torch.special.ndtri(p)
+
+
+class LogisticError(ErrorFamily):
+    """Scaled to unit variance. Its tails are exponential."""
+
+    _RATE = math.pi / math.sqrt(3)
+
+    def log_density(self, e: Tensor, shapes: Tensor) -> Tensor:
+        return 2 * logsigmoid(self._RATE * e) - self._RATE * e + math.log(self._RATE)
+
+    def log_tail(self, e: Tensor, shapes: Tensor, sign: int) -> Tensor:
+        return logsigmoid(sign * self._RATE * e)
+
+    def quantile(self, p: Tensor, shapes: Tensor) -> Tensor:
+        return p.logit() / self._RATE
+
+
+@dataclass(frozen=True)
+class ExtremeValueError(ErrorFamily):
+    """The generalised extreme-value distribution exp(-(1 + ξe)^(-1/ξ)) of maxima, or its mirror image for minima.
+
+    Where 1 + ξe falls below ``_KNEE``, its logarithm goes on along the tangent. So a fitted bound makes a response
+    beyond it very unlikely, but never impossible.
+
+    Attributes:
+        side: 1 for maxima, -1 for minima.
+    """
+
+    side: int
+    priors = (Shape(0.0, 0.1),)  # maxima of loads have |ξ| under 0.2 as a rule
+    _KNEE = 0.05
+
+    def _reduced(self, e: Tensor, shapes: Tensor) -> tuple[Tensor, Tensor]:
+        """The variable that has Gumbel's distribution, and the log of its slope in e."""
+        xi = shapes[..., 0]
+        stretch = xi * self.side * e
+        kept = stretch.clamp(min=self._KNEE - 1)
+        is_small = stretch.abs() < 1e-4
+        exact = (kept.log1p() + (stretch - kept) / self._KNEE) / xi.where(~is_small, 1.0)
+        return torch.where(is_small, self.side * e * (1 - stretch / 2 + stretch**2 / 3), exact), -kept.log1p()
+
+    @staticmethod
+    def _exceedances(reduced: Tensor) -> Tensor:
+        """exp(-reduced), which goes on linearly where its square would overflow."""
+        kept = reduced.clamp(min=-30)
+        return (-kept).exp() * (1 + kept - reduced)
+
+    def log_density(self, e: Tensor, shapes: Tensor) -> Tensor:
+        reduced, log_slope = self._reduced(e, shapes)
+        return log_slope - reduced - self._exceedances(reduced)
+
+    def log_tail(self, e: Tensor, shapes: Tensor, sign: int) -> Tensor:
+        reduced = self._reduced(e, shapes)[0]
+        if sign == self.side:
+            return -self._exceedances(reduced)
+        kept = reduced.clamp(-6, 35)  # beyond these, the tail is 1 or exp(-reduced) to within rounding
+        return (-torch.expm1(-(-kept).exp())).log() - (reduced - 35).clamp(min=0)
+
+    def quantile(self, p: Tensor, shapes: Tensor) -> Tensor:
+        xi = shapes[..., 0].where(shapes[..., 0] != 0, 1e-100)
+        log_stretch = -xi * (-(p.log() if self.side > 0 else (-p).log1p())).log()
+        kept = log_stretch.clamp(min=math.log(self._KNEE))
+        return self.side * (kept.expm1() + (log_stretch - kept) * self._KNEE) / xi
+
+
+@dataclass(frozen=True)
+class RareMode(ErrorFamily):
+    """A few runs follow a second, normal mode, away to one ``side`` of the ``usual`` one.
+
+    Its shapes follow those of the usual mode: the logit of its share, and the logs of its distance and of its width
+    over that distance. Share and distance may vary with the inputs, by a factor of about 1.3 for each deviation.
+    """
+
+    usual: ErrorFamily
+    side: int
+
+    @property
+    def priors(self) -> tuple[Shape, ...]:  # type: ignore[override]
+        # About 0.2% to 15% of the runs, 2 to 30 deviations out. What is nearer or commoner is no mode of its own.
+        return (*self.usual.priors, Shape(-4.0, 1.2, 0.25), Shape(2.1, 0.7, 0.25), Shape(-1.2, 0.5))
+
+    def _parts(self, e: Tensor, shapes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        logit, log_distance, log_ratio = shapes[..., -3:].unbind(-1)
+        return logit, (e * (-log_distance).exp() - self.side) * (-log_ratio).exp(), log_distance + log_ratio
+
+    def log_density(self, e: Tensor, shapes: Tensor) -> Tensor:
+        logit, score, log_width = self._parts(e, shapes)
+        return _mixed(logit, self.usual.log_density(e, shapes), gaussian.log_pdf(score) - log_width)
+
+    def log_tail(self, e: Tensor, shapes: Tensor, sign: int) -> Tensor:
+        logit, score, _ = self._parts(e, shapes)
+        return _mixed(logit, self.usual.log_tail(e, shapes, sign), torch.special.log_ndtr(sign * score))
+
+
+def _mixed(logit: Tensor, usual: Tensor, rare: Tensor) -> Tensor:
+    return logsigmoid(-logit) + torch.stack(torch.broadcast_tensors(usual, logit + rare)).logsumexp(0)
+
+
+class ShiftedAndScaled(ScalarDistribution):
+    """μ + σ e. ``parameters`` has μ, log σ and the family's shapes along its last axis."""
+
+    def __init__(self, family: ErrorFamily, parameters: Tensor) -> None:
+        self.family, self.shapes = family, parameters[..., 2:]
+        self.location, self.log_scale = parameters[..., 0], parameters[..., 1].clamp(-40, 40)
+        super().__init__(parameters.shape[:-1], parameters.device)
+
+    def _error(self, value: Any) -> Tensor:
+        return (self._tensor(value) - self.location) * (-self.log_scale).exp()
+
+    def log_prob(self, value: Any) -> Tensor:
+        return self.family.log_density(self._error(value), self.shapes) - self.log_scale
+
+    def log_tail(self, value: Any, sign: int) -> Tensor:
+        return self.family.log_tail(self._error(value), self.shapes, sign)
+
+    def _tail(self, value: Any, sign: int) -> Tensor:
+        return self.log_tail(value, sign).exp().clamp(max=1)
+
+    def icdf(self, value: Any) -> Tensor:
+        p, scale = self._tensor(value), self.log_scale.exp()
+        e = self.family.quantile(p, self.shapes)
+        return self._solve_quantile(p, self.location, scale) if e is None else self.location + scale * e

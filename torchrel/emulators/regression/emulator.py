@@ -1,0 +1,285 @@
+"""The emulators that are location-scale regressions."""
+
+import math
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
+
+import torch
+from pydantic import Field
+from torch import Tensor, nn
+
+from torchrel import gaussian, streams
+from torchrel.arguments import Real, checked
+from torchrel.distributions.censored import Censored, Limits
+from torchrel.distributions.mixed import Mixed
+from torchrel.distributions.response import Response, Stacked
+from torchrel.distributions.scalar import ScalarDistribution
+from torchrel.distributions.standard_errors import (
+    ErrorFamily,
+    ExtremeValueError,
+    LogisticError,
+    NormalError,
+    RareMode,
+    ShiftedAndScaled,
+)
+from torchrel.emulators import runs
+from torchrel.emulators.base import Emulator, Models, shared
+from torchrel.emulators.polynomial.screening import Coordinates
+from torchrel.emulators.regression.search import TRANSFORMS, Candidate, search, transforms
+from torchrel.emulators.regression.terms import Terms, all_groups
+from torchrel.emulators.responses import heaps
+from torchrel.emulators.scaling import Scaling
+from torchrel.errors import InputError
+from torchrel.inputs.joint import Inputs
+from torchrel.state import Resizable, blank
+
+Family = Literal["normal", "logistic", "maxima", "minima", "rare_high", "rare_low"]
+# A model file stores positions in this order. A rare mode comes beside a normal one, and beside a skewed one.
+_FAMILIES: tuple[tuple[Family, ErrorFamily], ...] = (
+    ("normal", NormalError()),
+    ("logistic", LogisticError()),
+    ("maxima", ExtremeValueError(1)),
+    ("minima", ExtremeValueError(-1)),
+    ("rare_high", RareMode(NormalError(), 1)),
+    ("rare_high", RareMode(ExtremeValueError(1), 1)),
+    ("rare_low", RareMode(NormalError(), -1)),
+    ("rare_low", RareMode(ExtremeValueError(-1), -1)),
+)
+# No candidate is the truth, and the bulk of the runs decides between them while Pf rests on the tail. So differences in
+# log evidence count half, as they do in the polynomial emulators' model averaging.
+_TEMPERATURE = 2.0
+_MOST_MEMBERS, _LEAST_WEIGHT = 5, 0.03
+
+
+class _Member(Resizable):
+    """One of the regressions that are averaged. ``kinds`` has the positions of its family and its transform."""
+
+    kinds: Tensor
+    leading: Tensor
+    trend: Tensor
+    root: Tensor
+    weight: Tensor
+    _data_shaped = ("leading", "trend", "root", "coefficients")
+
+    def __init__(self, inputs: Inputs) -> None:
+        super().__init__()
+        self.scaling, self.coefficients = Scaling(inputs), nn.Parameter(blank(0))
+        shapes = {"kinds": blank(2, dtype=torch.long), "leading": blank(0, dtype=torch.long), "weight": blank()}
+        for name, value in (shapes | {"trend": blank(0), "root": blank(0)}).items():
+            self.register_buffer(name, value)
+
+    @classmethod
+    def of(cls, candidate: Candidate, weight: Tensor) -> "_Member":
+        member = cls(candidate.scaling.inputs).to(weight.device)
+        member.scaling, member.weight = candidate.scaling.clone(), weight.clone()
+        member.kinds = member.kinds.new_tensor([candidate.family, TRANSFORMS.index(candidate.transform)])
+        member.leading, member.trend = candidate.leading.clone(), candidate.trend.clone()
+        member.coefficients.data, member.root = candidate.fit.mode.clone(), candidate.fit.root.contiguous().clone()
+        return member
+
+    @property
+    def family(self) -> tuple[Family, ErrorFamily]:
+        return _FAMILIES[int(self.kinds[0])]
+
+    def with_parameters(self, parameters: Tensor) -> Response:
+        return Response(ShiftedAndScaled(self.family[1], parameters), self.scaling.response_transform)
+
+    def forward(self, x: Tensor, has_scale: bool, coefficients: Tensor | None = None) -> Response:
+        terms = Terms(all_groups(self.scaling(x), self.leading, self.trend, has_scale, self.family[1]))
+        return self.with_parameters(terms.parameters(self.coefficients if coefficients is None else coefficients))
+
+
+class LocationScale(Emulator):
+    """T(y) = μ(x) + σ(x) e, averaged over transforms T and over families of the error e by their evidence.
+
+    It serves the responses that no smooth distribution fits. A heap of runs at the least or greatest value is censored
+    by itself, so a response that is only pass or fail needs no option.
+
+    Args:
+        families: Of e. ``maxima`` and ``minima`` are extreme-value distributions with a free shape. ``rare_high`` and
+            ``rare_low`` have a second mode to that side, which a few runs follow.
+        lower, upper: Of a response at or beyond these, only the side counts. Pf then holds for thresholds between them.
+        coordinates: Those in which the inputs enter. ``auto`` takes the likeliest.
+
+    >>> import torchrel as tr
+    >>> inputs = tr.Inputs({"x": tr.Normal(mean=0, std=1)})
+    >>> x, noise = inputs.sample(2000, seed=0), inputs.sample(2000, seed=1)
+    >>> emulator = tr.LocationScale(inputs).fit(x, x + noise > 1)
+    >>> round(emulator.conditional_pf([1.0], above=1).item(), 1)
+    0.5
+    """
+
+    _limits: Tensor
+    _effective_terms: Tensor
+    _data_shaped = (*Emulator._data_shaped, "_limits", "_effective_terms")
+    _fewest_values, _scalings_kept = 2, 3
+
+    @checked
+    def __init__(
+        self,
+        inputs: Inputs,
+        *,
+        families: Annotated[tuple[Family, ...], Field(min_length=1)] = ("normal", "logistic", "maxima", "minima"),
+        lower: Real | None = None,
+        upper: Real | None = None,
+        coordinates: Coordinates = "auto",
+    ) -> None:
+        if lower is not None and upper is not None and not lower < upper:
+            raise InputError(f"lower must be less than upper, got {lower:g} and {upper:g}")
+        super().__init__(inputs)
+        self._families = families
+        self.options: dict[str, Any] = {
+            "families": families,
+            "lower": lower,
+            "upper": upper,
+            "coordinates": coordinates,
+        }
+        self.members = nn.ModuleList()
+
+    @property
+    def limits(self) -> Limits:
+        return Limits(*self._limits.tolist())
+
+    def _shown(self, latent: ScalarDistribution) -> ScalarDistribution:
+        return latent if self.limits == Limits() else Censored(latent, self.limits)
+
+    def _averaged(self, parts: list[Response]) -> ScalarDistribution:
+        weights = torch.stack([member.weight for member in self._members])
+        return Mixed(Stacked(parts), weights) if parts[1:] else parts[0]
+
+    @property
+    def _members(self) -> list[_Member]:
+        return [member for member in self.members if isinstance(member, _Member)]
+
+    @property
+    def _has_scale(self) -> bool:
+        return self.limits.low_cut < self.limits.high_cut
+
+    def forward(self, x: Any) -> ScalarDistribution:
+        self._require_fitted()
+        return self._shown(self._averaged([member(self._points(x), self._has_scale) for member in self.members]))
+
+    def _prepare(self, x: Tensor, y: Tensor) -> None:
+        self.fit(x, y)
+
+    def _require_design(self, points: int, replications: int) -> None:
+        super()._require_design(points, replications)
+        if self.trainer:
+            raise InputError(f"a {type(self).__name__} is fitted to all rows at once; leave out the trainer")
+
+    def _draft(self) -> Emulator:
+        """One scaling, and of the families only the logistic one or that with a rare mode."""
+        twin, families = self._twin(), self._families
+        rare = tuple(name for name in families if name.startswith("rare"))
+        twin._scalings_kept = 1
+        twin._families = rare or (("logistic",) if "logistic" in families else families)
+        return twin
+
+    def _limits_for(self, y: Tensor, step: float) -> Limits:
+        """``y`` is as it was given, and not yet spread over its cells."""
+        low_heap, high_heap = heaps(y)
+        lower = max(value for value in (self.options["lower"], low_heap, -math.inf) if value is not None)
+        upper = min(value for value in (self.options["upper"], high_heap, math.inf) if value is not None)
+        is_exact = (y > lower) & (y < upper)
+        if is_exact.any():
+            return Limits(lower, upper, lower + step / 2, upper - step / 2)
+        if not ((y <= lower).any() and (y >= upper).any() and lower < upper):
+            raise InputError("every run is censored on one side; move lower and upper, or widen the inputs")
+        return Limits(lower, upper, *[(lower + upper) / 2] * 2)
+
+    def _spread(self, y: Tensor, step: float, generator: torch.Generator) -> Tensor:
+        self._limits = y.new_tensor(limits := self._limits_for(y, step))
+        return super()._spread(y, step, generator).where((y > limits.lower) & (y < limits.upper), y)
+
+    def _learn(self, x: Tensor, y: Tensor, span: runs.Span, generator: torch.Generator) -> tuple[Tensor, bool]:
+        self._require_design(len(y), 1)
+        limits = self.limits
+        sides, order = limits.sides(y).sort(stable=True)
+        x, y = x[order], y[order].clamp(limits.low_cut, limits.high_cut)
+        families = {k: family for k, (name, family) in enumerate(_FAMILIES) if name in self._families}
+        named, coordinates = transforms(y, limits, span.possible), self.options["coordinates"]
+        found = search(self.inputs, x, y, sides, named, coordinates, families, self._scalings_kept, generator)
+        evidence = torch.stack([candidate.fit.log_evidence for candidate in found])
+        if not evidence.max().isfinite():
+            raise InputError(f"{type(self).__name__} found no finite likelihood; check the response for wild values")
+        weights, best = (evidence / _TEMPERATURE).softmax(0).topk(min(_MOST_MEMBERS, len(found)))
+        chosen, weights = [found[k] for k in best[weights >= _LEAST_WEIGHT]], weights[weights >= _LEAST_WEIGHT]
+        self.members = nn.ModuleList(map(_Member.of, chosen, weights / weights.sum()))
+        self.data_scaling, self._effective_terms = chosen[0].scaling.clone(), chosen[0].fit.effective_terms.clone()
+        held_out = [member.with_parameters(c.fit.held_out) for member, c in zip(self._members, chosen, strict=True)]
+        judged = _judged(self._averaged(held_out), y, sides, generator)
+        return judged[:, order.argsort()], bool(chosen[0].fit.is_settled)
+
+    def _judged(self, x: Tensor, y: Tensor, generator: torch.Generator) -> Tensor:
+        limits, points = self.limits, self._points(x)
+        y = Emulator._spread(self, y, float(self._step), generator).where((y > limits.lower) & (y < limits.upper), y)
+        latent = self._averaged([member(points, self._has_scale) for member in self.members])
+        return _judged(latent, y.clamp(limits.low_cut, limits.high_cut), limits.sides(y), generator)
+
+    def _draw(self, n: int, generator: torch.Generator) -> Models:
+        """From each member's Laplace approximation, in proportion to its weight."""
+        members, has_scale = self._members, self._has_scale
+        drawn = [
+            (
+                member,
+                member.coefficients.detach() + streams.normal((count, len(member.root)), generator) @ member.root.T,
+            )
+            for member, count in zip(members, shared(n, (float(member.weight) for member in members)), strict=True)
+            if count
+        ]
+        return lambda x: self._shown(Stacked([member(self._points(x), has_scale, own) for member, own in drawn]))
+
+    @property
+    def choices(self) -> dict[str, Any]:
+        """Those of the heaviest member, and each family's weight. The keys that are SPCE's alone are ``None``."""
+        self._require_fitted()
+        first, weights = self._members[0], dict[str, float]()
+        for member in self._members:
+            weights[member.family[0]] = weights.get(member.family[0], 0.0) + float(member.weight)
+        lower, upper = (limit if math.isfinite(limit) else None for limit in self.limits[:2])
+        return dict.fromkeys(("degree", "q_norm", "latent", "latent_degree", "sigma")) | {
+            "coordinates": dict(zip(self.inputs, first.scaling.coordinates, strict=True)),
+            "transform": TRANSFORMS[int(first.kinds[1])],
+            "terms": round(float(self._effective_terms)),
+            "families": weights,
+            "censored_below": lower,
+            "censored_above": upper,
+        }
+
+    def _before_loading(self, state_dict: Mapping[str, Any], prefix: str) -> None:
+        count = sum(key.startswith(prefix + "members.") and key.endswith(".weight") for key in state_dict)
+        self.members = nn.ModuleList(_Member(self.inputs) for _ in range(count)).to(self.device)
+        super()._before_loading(state_dict, prefix)
+
+
+def _judged(latent: ScalarDistribution, y: Tensor, sides: Tensor, generator: torch.Generator) -> Tensor:
+    """Normal scores and log likelihoods. A censored run gets a random score among those that it may have had."""
+    below, above, share = latent.cdf(y), latent.sf(y), streams.uniform((len(y),), generator)
+    mass = torch.where(sides < 0, below, above)
+    own = torch.special.ndtri((share * mass).clamp(min=1e-300))
+    scores = torch.where(sides == 0, gaussian.score(below, above), -sides * own).clamp(-38, 38)
+    return torch.stack([scores, torch.where(sides == 0, latent.log_prob(y), mass.clamp(min=1e-300).log())])
+
+
+class GEV(LocationScale):
+    """A generalised extreme-value distribution whose location and scale vary with the inputs, with a free shape ξ.
+
+    Args:
+        extremes: Whether each run gives the largest or the smallest of many values. ``auto`` weighs both.
+        lower, upper, coordinates: As for :class:`LocationScale`.
+    """
+
+    @checked
+    def __init__(
+        self,
+        inputs: Inputs,
+        *,
+        extremes: Literal["auto", "maxima", "minima"] = "auto",
+        lower: Real | None = None,
+        upper: Real | None = None,
+        coordinates: Coordinates = "auto",
+    ) -> None:
+        families: tuple[Family, ...] = ("maxima", "minima") if extremes == "auto" else (extremes,)
+        super().__init__(inputs, families=families, lower=lower, upper=upper, coordinates=coordinates)
+        self.options["extremes"] = extremes
+        del self.options["families"]

@@ -1,0 +1,136 @@
+"""The search over input coordinates, response transforms and error families."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import product
+
+import torch
+from torch import Tensor
+
+from torchrel import progress, streams
+from torchrel.distributions.censored import Limits
+from torchrel.distributions.standard_errors import ErrorFamily, LogisticError
+from torchrel.distributions.transform import ResponseTransform
+from torchrel.emulators.polynomial.screening import Coordinates, coordinate_sets
+from torchrel.emulators.regression import terms as basis
+from torchrel.emulators.regression.laplace import Observations, Posterior, posterior
+from torchrel.emulators.regression.terms import Terms
+from torchrel.emulators.scaling import Scaling
+from torchrel.inputs.joint import Inputs
+
+TRANSFORMS = ("identity", "sqrt", "log", "reciprocal", "shifted_log")
+_SCREENED_ROWS = 3000  # of a larger table, the rows on which coordinates and transforms are compared
+_SHIFT = 0.3  # how far beyond the responses the pole of a shifted logarithm lies, as a share of their range
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """One fitted regression. ``leading`` and ``trend`` define its terms, and ``fit`` is for this candidate alone."""
+
+    family: int
+    transform: str
+    scaling: Scaling
+    leading: Tensor
+    trend: Tensor
+    fit: Posterior
+
+
+def transforms(y: Tensor, limits: Limits, possible: float | None) -> list[tuple[str, ResponseTransform]]:
+    """Those that exist for these responses, which are already cut at the limits."""
+    if limits.low_cut == limits.high_cut:
+        values = [limits.low_cut, limits.upper - limits.lower, 0, 0, 0.25, 0, 1]
+        return [("identity", ResponseTransform(y.new_tensor(values)))]
+    if possible is not None:  # so that no pole hides it
+        y = torch.cat([y, y.new_tensor([possible]).clamp(limits.low_cut, limits.high_cut)])
+    low, high, poles = float(y.min()), float(y.max()), []
+    if low >= 0:
+        # A heap at zero needs the pole a little below it.
+        pole = 0.0 if low > 0 else -float(y[y > 0].quantile(0.1))
+        poles = [("sqrt", pole, 0.5), ("log", pole, 0.0)] + [("reciprocal", pole, -1.0)] * (limits.upper < math.inf)
+    else:
+        poles = [("shifted_log", pole, 0.0) for pole in (low - _SHIFT * (high - low), high + _SHIFT * (high - low))]
+    bent = [
+        (name, ResponseTransform.fitted(y, y.std() / (y.mean() - pole), y.new_tensor(power)))
+        for name, pole, power in poles
+    ]
+    return [("identity", ResponseTransform.fitted(y)), *bent]
+
+
+@dataclass(frozen=True)
+class _Batch:
+    """The runs under several scalings. ``log_jacobian`` makes their likelihoods comparable."""
+
+    z: Tensor
+    runs: Observations
+    log_jacobian: Tensor
+
+    @classmethod
+    def of(cls, scalings: list[Scaling], x: Tensor, y: Tensor, sides: Tensor) -> "_Batch":
+        values = torch.stack([scaling.response_transform(y) for scaling in scalings])
+        slopes = torch.stack([scaling.response_transform.log_slope(y[sides == 0]).sum() for scaling in scalings])
+        counts = [int((sides == side).sum()) for side in (-1, 0, 1)]
+        return cls(torch.stack([scaling(x) for scaling in scalings]), Observations(values, counts), slopes)
+
+    @property
+    def has_scale(self) -> bool:
+        return bool(self.runs.values.std(-1).max() > 1e-9)
+
+
+def _least_squares(batch: _Batch, terms: Terms) -> Tensor:
+    """A start: a ridge fit of the location to the cut responses, and the scale of its residuals."""
+    start = terms.matrix.new_zeros(len(batch.z), len(terms.group))
+    if batch.has_scale:
+        columns = basis.location_columns(batch.z)
+        ridge = torch.eye(count := columns.shape[-1], dtype=start.dtype, device=start.device)
+        start[:, :count] = torch.linalg.solve(columns.mT @ columns + ridge, columns.mT @ batch.runs.values[..., None])[
+            ..., 0
+        ]
+        residuals = batch.runs.values - terms.parameters(start)[..., 0]
+        start[:, count] = residuals.std(-1).clamp(min=1e-6).log()
+    return start
+
+
+def search(
+    inputs: Inputs,
+    x: Tensor,
+    y: Tensor,
+    sides: Tensor,
+    named: list[tuple[str, ResponseTransform]],
+    coordinates: Coordinates,
+    families: Mapping[int, ErrorFamily],
+    kept: int,
+    generator: torch.Generator,
+) -> list[Candidate]:
+    """Every family under the ``kept`` best scalings. The runs are sorted by side, and ``y`` is cut at the limits.
+
+    The scalings are screened with few terms and logistic errors, which an outlier does not rule.
+    """
+    options = list(product(coordinate_sets(inputs, x, coordinates), named))
+    scalings = [Scaling.fitted(inputs, x, transform, kinds) for kinds, (_, transform) in options]
+    rows = streams.permutation(len(y), generator)[:_SCREENED_ROWS].sort().values
+    screen = _Batch.of(scalings, x[rows], y[rows], sides[rows])
+    terms = Terms(basis.first_groups(screen.z, screen.has_scale))
+    first = posterior(screen.runs, LogisticError(), terms, _least_squares(screen, terms), rounds=3)
+    best = (
+        (first.log_evidence + screen.log_jacobian).topk(min(kept if len(rows) == len(y) else 1, len(options))).indices
+    )
+    batch, mode = _Batch.of([scalings[k] for k in best], x, y, sides), first.mode[best]
+
+    columns, dim = basis.location_columns(batch.z), x.shape[1]
+    trend = mode[:, : columns.shape[-1]].clone()
+    location = (columns @ trend[..., None])[..., 0]
+    trend[:, 0] -= location.mean(-1)
+    trend /= location.std(-1, keepdim=True).clamp(min=1e-12)
+    leading = trend[:, 1:].view(-1, 2, dim).square().sum(1).topk(min(basis.LEADING, dim)).indices
+    found = []
+    for name in progress.track(list(families), "Error families"):
+        terms = Terms(basis.all_groups(batch.z, leading, trend, screen.has_scale, families[name]))
+        start = terms.per_term("mean").repeat(len(best), 1)
+        start[:, : mode.shape[1]] = mode
+        fit = posterior(batch.runs, families[name], terms, start)
+        fit = fit._replace(log_evidence=fit.log_evidence + batch.log_jacobian)
+        for j, k in enumerate(best.tolist()):
+            own = Posterior(*(part[j] for part in fit))
+            found.append(Candidate(name, options[k][1][0], scalings[k], leading[j], trend[j], own))
+    return found
