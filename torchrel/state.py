@@ -2,7 +2,7 @@
 
 import threading
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, ClassVar
 
@@ -59,7 +59,7 @@ class Resizable(nn.Module):
     _data_shaped: tuple[str, ...] = ()
     _former_names: ClassVar[dict[str, str]] = {}  # of its parts in the states of earlier releases, and their new ones
 
-    def _before_loading(self, state_dict: Mapping[str, Any], prefix: str) -> None:
+    def _before_loading(self, state_dict: dict[str, Any], prefix: str) -> None:
         """Make room for a state."""
         for name in self._data_shaped:
             if prefix + name in state_dict:

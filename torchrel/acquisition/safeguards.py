@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -10,7 +10,7 @@ import torch
 from torchrel import streams
 from torchrel.inputs.joint import Inputs
 from torchrel.learning.design import Batch
-from torchrel.learning.exploration import exploration_points, restrained
+from torchrel.learning.exploration import exploration_points, reach_of, restrained
 from torchrel.learning.parts import Acquisition, Step
 
 
@@ -29,8 +29,13 @@ class Restrained(Acquisition[Any]):
         self.inner.require(inputs)
 
     def select(self, step: Step[Any], n: int) -> Batch:
-        batch = self.inner.select(step, n)
-        return batch if step.pool is not None else batch.moved_to(restrained(step.runs.inputs, batch.x, step.runs.x))
+        batch, inputs = self.inner.select(step, n), step.runs.inputs
+        if step.pool is not None:
+            return batch
+        if density := batch.density:
+            reach = reach_of(inputs, step.runs.x)
+            batch = replace(batch, density=lambda x: density(x) * (inputs._places(x).norm(dim=1) <= reach))
+        return batch.moved_to(restrained(inputs, batch.x, step.runs.x))
 
 
 @dataclass

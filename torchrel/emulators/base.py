@@ -56,7 +56,8 @@ class Emulator(Resizable):
     _held_out: Tensor
     _converged: Tensor
     _refits: Tensor
-    _data_shaped: tuple[str, ...] = ("x", "y", "_held_out", "_refits")
+    _weights: Tensor
+    _data_shaped: tuple[str, ...] = ("x", "y", "_held_out", "_refits", "_weights")
     _fewest_values = 4  # distinct responses that a fit needs
     _former_names: ClassVar[dict[str, str]] = {"frame": "data_scaling"}
 
@@ -143,7 +144,7 @@ class Emulator(Resizable):
         spread = self._spread(y, step, generator)
         with torch.no_grad():
             self._held_out, converged = learn(x, spread, runs.Span.of(y, step, possible), generator)
-        self.x, self.y, self._step = x, y, y.new_tensor(step)
+        self.x, self.y, self._step, self._weights = x, y, y.new_tensor(step), y[:0].clone()
         self._converged = torch.tensor(converged, device=x.device)
         return self
 
@@ -255,6 +256,16 @@ class Emulator(Resizable):
 
     def _twin(self) -> Self:
         return copy.deepcopy(self, {id(self.inputs): self.inputs, id(self.trainer): self.trainer})
+
+    def _weighted(self, weights: Tensor | None) -> Self:
+        """Keep weights w for the fitted runs, such that Σ w g(x) estimates E[g(X)]. Every Pf is checked by them."""
+        self._weights = self.y[:0].clone() if weights is None else weights.clone()
+        return self
+
+    def _before_loading(self, state_dict: dict[str, Any], prefix: str) -> None:
+        if prefix + "y" in state_dict:  # earlier releases kept no weights
+            state_dict.setdefault(prefix + "_weights", blank(0))
+        super()._before_loading(state_dict, prefix)
 
     def _require_fitted(self) -> None:
         if not len(self.y):

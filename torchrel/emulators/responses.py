@@ -28,7 +28,8 @@ def censoring(y: Tensor, failure: Failure) -> tuple[str, float | None, float | N
     """The kind of response and the limits at which to censor it, or ``None`` if it needs none."""
     margins = failure.sign * (y - failure.threshold)
     safe, failed = margins[margins > 0].sort().values, -margins[margins <= 0]
-    kinds, ends = [], [None, None]  # the limits on the failing side and on the safe one
+    kinds: list[str] = []
+    ends: list[float | None] = [None, None]  # the limits on the failing side and on the safe one
 
     def response(margin: Tensor) -> float:
         return float(y[(margins - margin).abs().argmin()])

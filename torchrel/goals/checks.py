@@ -123,6 +123,8 @@ def _misfit(emulator: Emulator, evidence: Evidence, s: Tensor) -> list[Diagnosti
                 "poor_calibration_at_the_threshold", f"{failed:,} runs failed, not {expected:,.1f} as expected."
             )
         )
+    if emulator.choices.get("families"):
+        return warnings
     values, counts = emulator.y.unique(return_counts=True)
     for end, count, beside in ((values[0], int(counts[0]), counts[1:4]), (values[-1], int(counts[-1]), counts[-4:-1])):
         if count >= max(5, n / 100, 5 * int(beside.max())):  # the neighbours of a plain count are as crowded

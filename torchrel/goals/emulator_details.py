@@ -9,6 +9,7 @@ from torchrel.diagnostics import Diagnostic
 from torchrel.emulators.base import Emulator
 from torchrel.emulators.calibration import Calibration
 from torchrel.goals.checks import Evidence
+from torchrel.goals.model_free import ModelFree
 from torchrel.problem import Side
 
 
@@ -66,6 +67,7 @@ class EmulatorDetails:
         curve: With ``thresholds``, the :class:`ExceedanceCurve`.
         level: With ``target_pf``, the :class:`FailureLevel`.
         confirmation: With ``importance``, the :class:`Confirmation`.
+        model_free: Where the runs' sampling density is known, the :class:`ModelFree` estimate.
     """
 
     emulator: Emulator = field(repr=False)
@@ -79,3 +81,4 @@ class EmulatorDetails:
     curve: ExceedanceCurve | None = None
     level: FailureLevel | None = None
     confirmation: Confirmation | None = None
+    model_free: ModelFree | None = None

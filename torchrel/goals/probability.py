@@ -18,6 +18,7 @@ from torchrel.estimators.expectation import Integral, expectation, weighted_poin
 from torchrel.estimators.intervals import binomial_interval
 from torchrel.goals.checks import count_interval, weigh
 from torchrel.goals.emulator_details import EmulatorDetails
+from torchrel.goals.model_free import model_free
 from torchrel.goals.recalibration import recalibrated
 from torchrel.inputs.joint import Inputs
 from torchrel.inputs.marginal import Constant
@@ -135,6 +136,9 @@ def result_from(
     if emulator.inputs.is_table:  # rows that stand for the inputs' law are a sample of it
         error = float(integral.s.std(correction=0)) / math.sqrt(len(integral.s))
     low, high = _interval(pf, draws, error, confidence)
+    free = None
+    if len(emulator._weights):
+        free = model_free(pf, emulator._weights, failure.occurs(emulator.y), at_runs, confidence, generator)
     if misfit:
         counted = count_interval(pf, evidence, confidence)
         low, high = min(low, counted[0]), max(high, counted[1])
@@ -169,6 +173,7 @@ def result_from(
         evidence=evidence,
         integration_cov=integral.error / pf if pf else 0.0,
         importance=_importance(emulator.inputs, integral) if effort == 1 else {},
+        model_free=free,
     )
     return Result(
         method="emulate",

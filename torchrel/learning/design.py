@@ -1,8 +1,8 @@
 """The experimental design: every run of a study, with how it came to be made."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -15,6 +15,8 @@ from torchrel.result import Runs
 from torchrel.simulators.journal import Purpose
 from torchrel.simulators.table import Table
 
+Density = Callable[[Tensor], Tensor]
+
 
 @dataclass(frozen=True)
 class Batch:
@@ -24,29 +26,37 @@ class Batch:
         x: Shape (n, d).
         weights: f / q at each: the inputs' density over the sampling density. NaN for a point that was not drawn.
         purposes: Why each was chosen; ``None`` for a run that nobody asked for.
+        density: q / f at any points, for the density q that the design or the acquisition function drew from.
     """
 
     x: Tensor
     weights: Tensor
     purposes: tuple[Purpose | None, ...]
+    density: Density | None = None
 
     @classmethod
-    def of(cls, x: Tensor, purpose: Purpose | None = "acquisition", weights: Tensor | None = None) -> "Batch":
-        return cls(x, torch.full_like(x[:, 0], math.nan) if weights is None else weights, (purpose,) * len(x))
+    def of(
+        cls,
+        x: Tensor,
+        purpose: Purpose | None = "acquisition",
+        weights: Tensor | None = None,
+        density: Density | None = None,
+    ) -> "Batch":
+        return cls(x, torch.full_like(x[:, 0], math.nan) if weights is None else weights, (purpose,) * len(x), density)
 
     def __len__(self) -> int:
         return len(self.x)
 
     def __add__(self, other: "Batch") -> "Batch":
         x, weights = torch.cat([self.x, other.x]), torch.cat([self.weights, other.weights])
-        return Batch(x, weights, self.purposes + other.purposes)
+        return Batch(x, weights, self.purposes + other.purposes, self.density or other.density)
 
     def first(self, n: int) -> "Batch":
-        return Batch(self.x[:n], self.weights[:n], self.purposes[:n])
+        return Batch(self.x[:n], self.weights[:n], self.purposes[:n], self.density)
 
     def moved_to(self, x: Tensor) -> "Batch":
         """With other points in place of these. One that has moved no longer follows the sampling density."""
-        return Batch(x, self.weights.where((x == self.x).all(1), math.nan), self.purposes)
+        return replace(self, x=x, weights=self.weights.where((x == self.x).all(1), math.nan))
 
 
 class ExperimentalDesign:
@@ -64,6 +74,8 @@ class ExperimentalDesign:
         self.x = torch.empty(0, len(self.inputs), dtype=torch.float64, device=device)
         self.u, self.y = self.x[:, : self.inputs.dim], self.x[:, :1]
         self.weights, self.batches = self.x[:, 0], self.x[:, 0].long()
+        self._densities: list[tuple[int, Density]] = []  # with the number of draws from each
+        self._is_in_mixture = self.x[:, 0].bool()
 
     def __len__(self) -> int:
         return len(self.x)
@@ -74,6 +86,23 @@ class ExperimentalDesign:
         self.x, self.u = torch.cat([self.x, batch.x]), torch.cat([self.u, self.inputs._places(batch.x)])
         self.weights = torch.cat([self.weights, batch.weights])
         self.batches = torch.cat([self.batches, self.batches.new_full((len(batch),), number)])
+        is_drawn = batch.weights.new_tensor([why in ("design", "acquisition") for why in batch.purposes]).bool()
+        is_drawn &= batch.density is not None
+        self._is_in_mixture = torch.cat([self._is_in_mixture, is_drawn & ~batch.weights.isnan()])
+        if batch.density:
+            self._densities.append((int(is_drawn.sum()), batch.density))
+
+    @torch.no_grad()
+    def mixture_weights(self) -> Tensor | None:
+        """For the valid runs, weights w such that Σ w g(x) estimates E[g(X)]; or ``None`` if their density is unknown.
+
+        All the drawn runs count as one sample from the mixture of the densities (Veach's balance heuristic), so a poor
+        early density does no harm. The others get no weight.
+        """
+        if self._is_in_mixture.sum() < len(self) / 2:
+            return None
+        mixture = torch.stack([count * density(self.x) for count, density in self._densities]).sum(0)
+        return mixture.reciprocal().where(self._is_in_mixture & (mixture > 0), 0)[self.is_valid]
 
     def add_table(self, table: Table) -> None:
         """Runs that were made before, with one response or one for each threshold."""

@@ -35,16 +35,24 @@ class FirstDesign:
     def draw(self, inputs: Inputs, n: int, generator: torch.Generator) -> Batch:
         chunks.require_memory(n, len(inputs), generator.device, "lower n")
         u = self.width * normal_design(self.kind, n, inputs.dim, generator)
-        weights = (inputs.dim * math.log(self.width) - u.square().sum(1) * (1 - self.width**-2) / 2).exp()
-        weights = weights.where((u.abs() <= self.reach).all(1), math.nan)
-        return Batch.of(inputs.from_normal(u.clamp(-self.reach, self.reach)), "design", weights)
+        weights = self._ratio(u).reciprocal().where((u.abs() <= self.reach).all(1), math.nan)
+        x = inputs.from_normal(u.clamp(-self.reach, self.reach))
+        return Batch.of(x, "design", weights, lambda points: self._ratio(inputs._places(points)))
+
+    def _ratio(self, u: Tensor) -> Tensor:
+        """Its density over the standard normal one."""
+        return (u.square().sum(1) * (1 - self.width**-2) / 2 - u.shape[1] * math.log(self.width)).exp()
+
+
+def reach_of(inputs: Inputs, made: Tensor) -> Tensor:
+    """How far from the origin of standard normal space the next runs may lie."""
+    return inputs._places(made).norm(dim=1).max() + _STRIDE
 
 
 def restrained(inputs: Inputs, x: Tensor, made: Tensor) -> Tensor:
     """The points, with those far beyond all runs pulled in: an early model can place failure anywhere."""
     u = inputs.to_normal(x).nan_to_num(0).clamp(-40, 40)
-    reach = inputs._places(made).norm(dim=1).max() + _STRIDE
-    pulled = (u * (reach / u.norm(dim=1, keepdim=True)).clamp(max=1)).clamp(-REACH, REACH)
+    pulled = (u * (reach_of(inputs, made) / u.norm(dim=1, keepdim=True)).clamp(max=1)).clamp(-REACH, REACH)
     return torch.where((pulled == u).all(1, keepdim=True), x, inputs.from_normal(pulled))
 
 

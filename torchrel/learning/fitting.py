@@ -1,7 +1,7 @@
 """How emulators and surrogates are fitted as the runs grow."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -9,6 +9,7 @@ from torch import Tensor
 from torchrel.emulators.base import Emulator
 from torchrel.emulators.polynomial.damping import Damped
 from torchrel.emulators.runs import FEW_FAILURES, fewest
+from torchrel.learning.default import default_fit
 from torchrel.learning.design import Batch, ExperimentalDesign
 from torchrel.learning.parts import Fitter, Streams
 from torchrel.problem import Failure
@@ -33,15 +34,27 @@ class EmulatorFits(Fitter[Sequence[Emulator]]):
         def fitted(model: Emulator) -> Emulator:
             return model.fit(x, y, possible=self.failure.threshold, seed=stream(len(y)))
 
-        first = fitted(self._blank._twin() if is_final else self._blank._draft())
+        first = self._first(y, fitted, is_final, stream)
         # Runs at the threshold fix the distribution there under any transform. One that suits the other runs better
         # can still bring them within reach of failure, through a tail that nothing checks.
         plain = first._untransformed() if self.failure.occurs(y).sum() >= FEW_FAILURES else None
-        return [first] if plain is None else [first, fitted(plain)]
+        weights = runs.mixture_weights() if is_final else None
+        return [model._weighted(weights) for model in ([first] if plain is None else [first, fitted(plain)])]
+
+    def _first(self, y: Tensor, fit: Callable[[Emulator], Emulator], is_final: bool, stream: Streams) -> Emulator:
+        return fit(self._blank._twin() if is_final else self._blank._draft())
 
     def adopt(self, model: Emulator) -> None:
         if type(model) is type(self.emulator):
             self.emulator.load_state_dict(model.state_dict())
+
+
+class DefaultFits(EmulatorFits):
+    """The same, but with another emulator in place of SPCE wherever the runs so far speak against it."""
+
+    def _first(self, y: Tensor, fit: Callable[[Emulator], Emulator], is_final: bool, stream: Streams) -> Emulator:
+        spce = self._blank._twin() if is_final else self._blank._draft()
+        return default_fit(spce, y, self.failure, fit, is_final, stream(len(y)))
 
 
 class DampedFits(EmulatorFits):

@@ -19,7 +19,7 @@ from torchrel.learning.sources import Source
 from torchrel.result import Result
 
 _FIT, _ASK, _ESTIMATE, _OBSERVE = 1, 2, 3, 4  # each has a random stream of its own
-_USUAL_PF = 1e-3  # how far out to explore while no fit has worked
+_USUAL_PF = 1e-3  # how far out to explore at first while no fit has worked; it falls with the cube of the runs
 
 
 class _Fit(NamedTuple):
@@ -100,7 +100,8 @@ class Loop:
         if not len(self.runs):
             return self.first_design.draw(self.runs.inputs, n, generator)
         if len(self.runs) < self.first_design.size or (fit := self._fit()) is None:
-            return exploration_points(self.runs.inputs, n, self.runs.x, _USUAL_PF, generator)
+            pf = _USUAL_PF * min(self.first_design.size / len(self.runs), 1) ** 3
+            return exploration_points(self.runs.inputs, n, self.runs.x, pf, generator)
         step = Step(fit.estimate, self.runs, generator, pool)
         with torch.no_grad():
             return (self.stopping and self.stopping.validation(step, n)) or self.acquisition.select(step, n)
@@ -160,8 +161,8 @@ class Loop:
         warnings = []
         if obstacle := self.stopping and not self._has_stopped and self._obstacle(fit):
             warnings.append(Diagnostic.of("target_missed", f"after {n:,} runs {obstacle}. Raise budget, or add runs."))
-        if self._failures:
-            warnings.append(self._failed_fits(fit))
+        if fit.n_runs < n:
+            warnings.append(self._failed_fit(fit))
         return replace(
             result,
             n_evaluations=n,
@@ -171,10 +172,10 @@ class Loop:
             question=result.question or self.runs.question,
         )
 
-    def _failed_fits(self, reported: _Fit) -> Diagnostic:
-        n, error = self._failures[-1]
-        outcome = "The last fit worked, on all runs"
-        if reported.n_runs < len(self.runs):
-            outcome = f"The result rests on the first {reported.n_runs:,} runs"
-        latest = f"the latest on {n:,} runs ({type(error).__name__}: {error})"
-        return Diagnostic.of("failed_fit", f"{len(self._failures)} of them, {latest}. {outcome}; none is lost.")
+    def _failed_fit(self, reported: _Fit) -> Diagnostic:
+        error = self._failures[-1][1]
+        return Diagnostic.of(
+            "failed_fit",
+            f"the last one raised {type(error).__name__}: {error}. The result rests on the first {reported.n_runs:,} "
+            "runs; none is lost.",
+        )

@@ -7,13 +7,14 @@ and an :class:`Acquisition`, which picks the next runs.
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Generic, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchrel import chunks, streams
+from torchrel.distributions.latent_chaos import roughly
 from torchrel.errors import InputError
 from torchrel.estimators.expectation import Integral
 from torchrel.inputs.joint import Inputs
@@ -165,6 +166,7 @@ class Acquisition(Generic[E]):
     def select(self, step: Step[E], n: int) -> Batch:
         """The next ``n`` runs. Override this for a rule that picks them jointly."""
         found = step.candidates(max(768, 8 * n))
+        state = step.generator.get_state()
         score = self.score(step, found.points)
         if not isinstance(score, Tensor) or score.shape != found.weights.shape or not (score >= 0).all():
             raise InputError(
@@ -172,9 +174,17 @@ class Acquisition(Generic[E]):
                 "values or NaN; apply exp to a score of either sign"
             )
         odds = found.weights * score
+        total = odds.sum()
+
+        def density(x: Tensor) -> Tensor:
+            again = torch.Generator(x.device)
+            again.set_state(state)  # so that a random score is the same function
+            with roughly():
+                return (self.score(replace(step, generator=again), x) / total).nan_to_num(0)
+
         odds = (odds / odds.max()).nan_to_num(0) + 1e-12
         rows = torch.multinomial(odds, n, replacement=len(odds) < n, generator=step.generator)
-        return Batch.of(found.points[rows], weights=(found.weights * odds.sum() / odds)[rows])
+        return Batch.of(found.points[rows], weights=(found.weights * odds.sum() / odds)[rows], density=density)
 
 
 class StoppingRule(ABC, Generic[E]):

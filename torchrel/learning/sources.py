@@ -57,7 +57,8 @@ class Simulated:
         asked = zip(batch.purposes, batch.weights.tolist(), strict=True)
         x, choices = self.runner.as_chosen(batch.x, [Choice(why, w if w == w else None) for why, w in asked])
         weights = x.new_tensor([math.nan if choice.weight is None else choice.weight for choice in choices])
-        return Batch(x, weights, tuple(choice.purpose for choice in choices)), self.runner(x, choices=choices)
+        made = Batch(x, weights, tuple(choice.purpose for choice in choices), batch.density)
+        return made, self.runner(x, choices=choices)
 
     def require_deterministic(self, runs: ExperimentalDesign) -> None:
         """A model that is handed a seed gets one run repeated. Others are taken at their word, since runs are dear."""

@@ -37,12 +37,13 @@ def active_loop(
 ) -> Loop:
     """The parts of active learning with an emulator. The arguments are those of :func:`active`."""
     parts, inputs, (failure,) = PRESETS[preset], question.inputs, question.criteria
+    fitter = parts.default_fitter if emulator is None else parts.fitter
     emulator = placed(parts.emulator(inputs) if emulator is None else emulator, inputs, device)
     emulator._require_design(n := n or parts.first_size(inputs), 1)
     return Loop(
         ExperimentalDesign(question, emulator.device),
         FirstDesign(n, width=parts.first_width),
-        parts.fitter(emulator, failure),
+        fitter(emulator, failure),
         parts.goal(failure, confidence, bool(target_cov)),
         parts.safeguards(acquisition_from(score or parts.score, FOR_EMULATORS)),
         TargetCov(target_cov, EXPLORED * n) if target_cov else None,

@@ -111,7 +111,7 @@ class ActiveLearner:
         is_asked = distances < _ROUNDING
         pairs = zip(rows.tolist(), is_asked.tolist(), strict=True)
         purposes = tuple(self._asked.purposes[row] if is_same else None for row, is_same in pairs)
-        return Batch(x, self._asked.weights[rows].where(is_asked, torch.nan), purposes)
+        return Batch(x, self._asked.weights[rows].where(is_asked, torch.nan), purposes, self._asked.density)
 
     @property
     def done(self) -> bool:

@@ -13,7 +13,7 @@ from torchrel.emulators.runs import fewest
 from torchrel.goals.emulator_goal import EmulatorPf, MovingAveragePf
 from torchrel.inputs.joint import Inputs
 from torchrel.learning.exploration import WIDTH_FOR_NOISE, size_for_noise
-from torchrel.learning.fitting import DampedFits, EmulatorFits
+from torchrel.learning.fitting import DampedFits, DefaultFits, EmulatorFits
 from torchrel.learning.parts import Acquisition
 
 Preset = Literal["al_spce"]
@@ -34,6 +34,7 @@ class Parts:
     first_size: Callable[[Inputs], int] = size_for_noise
     first_width: float = WIDTH_FOR_NOISE
     fitter: type[EmulatorFits] = EmulatorFits
+    default_fitter: type[EmulatorFits] = DefaultFits  # where no emulator is named
     goal: type[EmulatorPf] = EmulatorPf
     score: str = "doubt"
     safeguards: Callable[[Acquisition[Any]], Acquisition[Any]] = lambda acquisition: Exploring(Restrained(acquisition))
@@ -48,6 +49,7 @@ PRESETS: dict[Preset | None, Parts] = {
         first_size=lambda inputs: max(fewest(inputs), 10 * inputs.dim),
         first_width=1.0,
         fitter=DampedFits,
+        default_fitter=DampedFits,
         goal=MovingAveragePf,
         score="variance",
         safeguards=partial(Exploring, share=None),

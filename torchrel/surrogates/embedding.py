@@ -1,7 +1,6 @@
 """A stochastic spectral embedding: a tree of boxes, each with an expansion of what its ancestors leave unexplained."""
 
 import math
-from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -77,7 +76,7 @@ class Embedding(Surrogate):
         piece.lower, piece.upper = (x.new_full((self.inputs.dim,), end) for end in (-math.inf, math.inf))
         return piece
 
-    def _before_loading(self, state_dict: Mapping[str, Any], prefix: str) -> None:
+    def _before_loading(self, state_dict: dict[str, Any], prefix: str) -> None:
         count = sum(key.startswith(f"{prefix}pieces.") and key.endswith(".lower") for key in state_dict)
         self.pieces = nn.ModuleList(Piece() for _ in range(count)).to(self.device)
         super()._before_loading(state_dict, prefix)

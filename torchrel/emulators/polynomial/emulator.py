@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Annotated, Any, ClassVar
 
 import torch
@@ -250,7 +250,7 @@ class PolynomialEmulator(Emulator):
             "terms": int(expansion.selected.sum()),
         }
 
-    def _before_loading(self, state_dict: Mapping[str, Any], prefix: str) -> None:
+    def _before_loading(self, state_dict: dict[str, Any], prefix: str) -> None:
         if prefix + "expansion.coefficients" in state_dict:
             count = sum(key.startswith(prefix + "alternatives.") and key.endswith(".weight") for key in state_dict)
             self.alternatives = nn.ModuleList(_Alternative(Scaling(self.inputs)) for _ in range(count)).to(self.device)

@@ -1,7 +1,6 @@
 """The emulators that are location-scale regressions."""
 
 import math
-from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
 import torch
@@ -246,7 +245,7 @@ class LocationScale(Emulator):
             "censored_above": upper,
         }
 
-    def _before_loading(self, state_dict: Mapping[str, Any], prefix: str) -> None:
+    def _before_loading(self, state_dict: dict[str, Any], prefix: str) -> None:
         count = sum(key.startswith(prefix + "members.") and key.endswith(".weight") for key in state_dict)
         self.members = nn.ModuleList(_Member(self.inputs) for _ in range(count)).to(self.device)
         super()._before_loading(state_dict, prefix)

@@ -1,0 +1,78 @@
+"""The emulator for those who name none: SPCE, unless the runs speak against it."""
+
+from collections.abc import Callable
+
+import torch
+from scipy.special import ndtri
+from torch import Tensor
+
+from torchrel.distributions.latent_chaos import roughly
+from torchrel.emulators.base import Emulator
+from torchrel.emulators.calibration import bounded
+from torchrel.emulators.regression.emulator import Family, LocationScale
+from torchrel.emulators.responses import censoring
+from torchrel.estimators.expectation import weighted_points
+from torchrel.problem import Failure
+
+_FAR_OUT = 4.5  # in units of the central spread: a normal error is that far out once in 300,000 runs
+_DECISIVE = 3.0  # a lead in held-out log-likelihood: odds of 20 to 1
+_MUCH = 0.25  # the share of Pf from beyond what the runs can check, above which the tail's family matters
+
+
+def _families(failure: Failure) -> tuple[Family, Family]:
+    """That of extremes towards failure, and that with a rare mode there."""
+    return ("minima", "rare_low") if failure.side == "below" else ("maxima", "rare_high")
+
+
+@torch.no_grad()
+def _has_outliers(emulator: Emulator, failure: Failure) -> bool:
+    """Whether runs lie far towards failure: by their held-out scores, or against the fit's own central spread."""
+    scores = -failure.sign * emulator.held_out_scores
+    rows = scores.topk(min(20, len(scores))).indices
+    low, middle, high = emulator(emulator.x[rows]).icdf(scores.new_tensor([[0.16], [0.5], [0.84]]))
+    distances = failure.sign * (middle - emulator.y[rows]) / (middle - low if failure.sign > 0 else high - middle)
+    return bool(scores.max() > -ndtri(0.05 / len(scores)) or distances.max() > _FAR_OUT)
+
+
+@torch.no_grad()
+@roughly()
+def _rests_on_tail(emulator: Emulator, failure: Failure, generator: torch.Generator) -> bool:
+    inputs, cut = emulator.inputs, emulator._continuous(failure)
+    found = weighted_points(lambda u: emulator(inputs.from_normal(u)), inputs.dim, cut, 1024, generator)
+    return not float((found.weights * found.s)[found.s >= 1 / len(emulator.y)].sum()) > (1 - _MUCH) * found.value
+
+
+def _lead(challenger: Emulator, holder: Emulator) -> Tensor:
+    """In the held-out log density of each run."""
+    return bounded(challenger._held_out[1]) - bounded(holder._held_out[1])
+
+
+def default_fit(
+    spce: Emulator,
+    y: Tensor,
+    failure: Failure,
+    fit: Callable[[Emulator], Emulator],
+    is_final: bool,
+    generator: torch.Generator,
+) -> Emulator:
+    """The fit of ``spce``, or of the location-scale regression that the responses ``y`` call for."""
+    extremes, rare = _families(failure)
+
+    def regression(kind: str, *families: Family, lower: float | None = None, upper: float | None = None) -> Emulator:
+        emulator = LocationScale(spce.inputs, families=families, lower=lower, upper=upper).to(spce.device)
+        return fit(emulator if is_final else emulator._draft())
+
+    if found := censoring(y, failure):
+        kind, lower, upper = found
+        return regression(kind, "normal", "logistic", extremes, lower=lower, upper=upper)
+    smooth = fit(spce)
+    if _has_outliers(smooth, failure):
+        other = regression("a rare mode", "normal", extremes, rare)
+        if other.choices["families"].get(rare, 0) > 0.5 and _lead(other, smooth).sum() > _DECISIVE:
+            return other
+    if is_final and _rests_on_tail(smooth, failure, generator):
+        other = regression("a far tail", "normal", "logistic", extremes)
+        lead = _lead(other, smooth)
+        if lead.sum() > -2 * lead.std() * len(lead) ** 0.5:
+            return other
+    return smooth
