@@ -58,7 +58,7 @@ def model_free(
     if not (estimate and variance):
         return ModelFree(min(estimate, 1.0), (0.0, 1.0), math.inf, p_value, count)
     # Fay and Feuer's gamma interval. Its upper end allows for one more failure, of the typical weight.
-    tail, one = (1 - confidence) / 2, float(terms @ weights) / variance
+    tail, one = (1 - confidence) / 2, variance / estimate
     low = stats.gamma.ppf(tail, estimate**2 / variance, scale=variance / estimate)
     mean, spread = estimate + one, variance + one**2
     high = stats.gamma.isf(tail, mean**2 / spread, scale=spread / mean)

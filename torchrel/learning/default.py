@@ -1,6 +1,7 @@
 """The emulator for those who name none: SPCE, unless the runs speak against it."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
 
 import torch
 from scipy.special import ndtri
@@ -16,6 +17,7 @@ from torchrel.problem import Failure
 
 _FAR_OUT = 4.5  # in units of the central spread: a normal error is that far out once in 300,000 runs
 _DECISIVE = 3.0  # a lead in held-out log-likelihood: odds of 20 to 1
+_GROWTH_TO_COMPARE = 3  # SPCE is slow on a rare mode, so drafts try it again only once the runs have tripled
 _MUCH = 0.25  # the share of Pf from beyond what the runs can check, above which the tail's family matters
 
 
@@ -47,32 +49,40 @@ def _lead(challenger: Emulator, holder: Emulator) -> Tensor:
     return bounded(challenger._held_out[1]) - bounded(holder._held_out[1])
 
 
-def default_fit(
-    spce: Emulator,
-    y: Tensor,
-    failure: Failure,
-    fit: Callable[[Emulator], Emulator],
-    is_final: bool,
-    generator: torch.Generator,
-) -> Emulator:
-    """The fit of ``spce``, or of the location-scale regression that the responses ``y`` call for."""
-    extremes, rare = _families(failure)
+@dataclass
+class DefaultEmulator:
+    """Fits ``spce``, or the location-scale regression that the responses call for."""
 
-    def regression(kind: str, *families: Family, lower: float | None = None, upper: float | None = None) -> Emulator:
-        emulator = LocationScale(spce.inputs, families=families, lower=lower, upper=upper).to(spce.device)
-        return fit(emulator if is_final else emulator._draft())
+    spce: Emulator
+    failure: Failure
+    _rare_mode_at: int = field(default=0, init=False)  # the runs at which a rare mode last beat SPCE
 
-    if found := censoring(y, failure):
-        kind, lower, upper = found
-        return regression(kind, "normal", "logistic", extremes, lower=lower, upper=upper)
-    smooth = fit(spce)
-    if _has_outliers(smooth, failure):
-        other = regression("a rare mode", "normal", extremes, rare)
-        if other.choices["families"].get(rare, 0) > 0.5 and _lead(other, smooth).sum() > _DECISIVE:
-            return other
-    if is_final and _rests_on_tail(smooth, failure, generator):
-        other = regression("a far tail", "normal", "logistic", extremes)
-        lead = _lead(other, smooth)
-        if lead.sum() > -2 * lead.std() * len(lead) ** 0.5:
-            return other
-    return smooth
+    def fit(
+        self, y: Tensor, fitted: Callable[[Emulator], Emulator], is_final: bool, generator: torch.Generator
+    ) -> Emulator:
+        """``fitted`` fits an emulator to the runs, whose responses are ``y``."""
+        extremes, rare = _families(self.failure)
+
+        def regression(*families: Family, lower: float | None = None, upper: float | None = None) -> Emulator:
+            emulator = LocationScale(self.spce.inputs, families=families, lower=lower, upper=upper).to(y.device)
+            return fitted(emulator if is_final else emulator._draft())
+
+        if found := censoring(y, self.failure):
+            return regression("normal", "logistic", extremes, lower=found[1], upper=found[2])
+        if not is_final and len(y) < _GROWTH_TO_COMPARE * self._rare_mode_at:
+            return regression(rare)
+        smooth = fitted(self.spce._twin() if is_final else self.spce._draft())
+        # SPCE can bend its tail out to a few outliers, which then no longer stand out.
+        is_bent = smooth.choices["latent_degree"] > 1 and (is_final or self._rare_mode_at)
+        if is_bent or _has_outliers(smooth, self.failure):
+            other = regression("normal", extremes, rare)
+            has_won = other.choices["families"].get(rare, 0) > 0.5 and float(_lead(other, smooth).sum()) > _DECISIVE
+            self._rare_mode_at = self._rare_mode_at if is_final else len(y) * has_won
+            if has_won:
+                return other
+        if is_final and _rests_on_tail(smooth, self.failure, generator):
+            other = regression("normal", "logistic", extremes)
+            lead = _lead(other, smooth)
+            if lead.sum() > -2 * lead.std() * len(lead) ** 0.5:
+                return other
+        return smooth

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchrel.emulators.base import Emulator
 from torchrel.emulators.polynomial.damping import Damped
 from torchrel.emulators.runs import FEW_FAILURES, fewest
-from torchrel.learning.default import default_fit
+from torchrel.learning.default import DefaultEmulator
 from torchrel.learning.design import Batch, ExperimentalDesign
 from torchrel.learning.parts import Fitter, Streams
 from torchrel.problem import Failure
@@ -52,9 +52,12 @@ class EmulatorFits(Fitter[Sequence[Emulator]]):
 class DefaultFits(EmulatorFits):
     """The same, but with another emulator in place of SPCE wherever the runs so far speak against it."""
 
+    def __init__(self, emulator: Emulator, failure: Failure) -> None:
+        super().__init__(emulator, failure)
+        self._default = DefaultEmulator(self._blank, failure)
+
     def _first(self, y: Tensor, fit: Callable[[Emulator], Emulator], is_final: bool, stream: Streams) -> Emulator:
-        spce = self._blank._twin() if is_final else self._blank._draft()
-        return default_fit(spce, y, self.failure, fit, is_final, stream(len(y)))
+        return self._default.fit(y, fit, is_final, stream(len(y)))
 
 
 class DampedFits(EmulatorFits):

@@ -14,7 +14,7 @@ from torchrel.distributions.standard_errors import ErrorFamily, LogisticError
 from torchrel.distributions.transform import ResponseTransform
 from torchrel.emulators.polynomial.screening import Coordinates, coordinate_sets
 from torchrel.emulators.regression import terms as basis
-from torchrel.emulators.regression.laplace import Observations, Posterior, posterior
+from torchrel.emulators.regression.posterior import Observations, Posterior, posterior
 from torchrel.emulators.regression.terms import Terms
 from torchrel.emulators.scaling import Scaling
 from torchrel.inputs.joint import Inputs
@@ -111,7 +111,7 @@ def search(
     rows = streams.permutation(len(y), generator)[:_SCREENED_ROWS].sort().values
     screen = _Batch.of(scalings, x[rows], y[rows], sides[rows])
     terms = Terms(basis.first_groups(screen.z, screen.has_scale))
-    first = posterior(screen.runs, LogisticError(), terms, _least_squares(screen, terms), rounds=3)
+    first = posterior(screen.runs, LogisticError(), terms, _least_squares(screen, terms), is_rough=True)
     best = (
         (first.log_evidence + screen.log_jacobian).topk(min(kept if len(rows) == len(y) else 1, len(options))).indices
     )

@@ -1,20 +1,28 @@
-"""Laplace's approximation for several regressions at once, with prior variances chosen by the evidence."""
+"""A normal approximation to the posterior of several regressions at once, with prior variances chosen by the evidence.
 
-from dataclasses import dataclass
+For exact responses it is Laplace's. A censored run far from its cut has no curvature at the mode, so Laplace's draws
+would go on failing where runs have held. Its log-likelihood is therefore averaged over the uncertainty of the location,
+as in variational inference (Opper and Archambeau, 2009).
+"""
+
+import math
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
+from numpy.polynomial.hermite_e import hermegauss
 from torch import Tensor
 
 from torchrel.distributions.standard_errors import ErrorFamily, ShiftedAndScaled
 from torchrel.emulators.regression.terms import CURVED, FIXED, LINEAR, Terms
 
+_HERMITE = hermegauss(7)[0], hermegauss(7)[1] / math.sqrt(2 * math.pi)
 _ROUNDS, _NEWTON_STEPS = 4, 8  # of the variances, and at most for each
 _SETTLED = 0.05  # the gain in log posterior that a step must promise
 _STEP_SIZES = (1.0, 0.5, 0.2, 0.05, 0.005, 0.0)
 _GROUP_WEIGHT = 2.0  # a group's variance counts as so many terms' worth in each of its terms' own
-# Before any run, a curved term is thought to have this share of the linear terms' variance: a tenth of their size.
-_CURVED_SHARE, _SPREAD_VARIANCE, _LARGEST_VARIANCE = 0.01, 0.005, 400.0
+# Before any run, a group of curved terms is thought to have this share of the linear terms' variance.
+_CURVED_SHARE, _SPREAD_VARIANCE, _LARGEST_VARIANCE = 0.02, 0.005, 400.0
 
 
 @dataclass(frozen=True)
@@ -24,24 +32,35 @@ class Observations:
     Attributes:
         values: The transformed responses (candidates, n), with the cut in place of a censored one.
         counts: Of the three kinds.
+        blur: The posterior deviation of the location at each run.
     """
 
     values: Tensor
     counts: list[int]
+    blur: Tensor | None = None
+
+    @property
+    def is_censored(self) -> Tensor:
+        return self.values.new_tensor([1, 0, 1]).repeat_interleave(self.values.new_tensor(self.counts).long())
 
     def log_likelihood(self, family: ErrorFamily, parameters: Tensor) -> Tensor:
-        """Of each run, for parameters (..., candidates, n, parameters)."""
-        parts = zip((1, 0, -1), self.values.split(self.counts, -1), parameters.split(self.counts, -2), strict=True)
-        return torch.cat(
-            [
-                ShiftedAndScaled(family, own).log_tail(values, sign)
-                if sign
-                else ShiftedAndScaled(family, own).log_prob(values)
-                for sign, values, own in parts
-                if values.shape[-1]
-            ],
-            -1,
-        )
+        """For parameters (..., candidates, n, parameters), shape (..., candidates)."""
+        total, start = parameters.new_zeros(()), 0
+        for sign, count in zip((1, 0, -1), self.counts, strict=True):
+            rows, start = slice(start, start + count), start + count
+            if not count:
+                continue
+            distribution, values = ShiftedAndScaled(family, parameters[..., rows, :]), self.values[..., rows]
+            if not sign:
+                total = total + distribution.log_prob(values).sum(-1)
+            elif self.blur is None:
+                total = total + distribution.log_tail(values, sign).sum(-1)
+            else:
+                nodes, weights = (values.new_tensor(a).view(-1, *[1] * (parameters.ndim - 1)) for a in _HERMITE)
+                total = total + (weights * distribution.log_tail(values + nodes * self.blur[..., rows], sign)).sum(
+                    (0, -1)
+                )
+        return total
 
 
 class Posterior(NamedTuple):
@@ -97,14 +116,17 @@ def prior_variances(terms: Terms, coefficients: Tensor, decided: Tensor) -> Tens
     """
     kinds, squares = terms.per_term("kind"), coefficients.square()
     linear = (squares * (kinds == LINEAR)).sum(-1, keepdim=True).clamp(min=0.1)
-    guess = torch.where(kinds == LINEAR, 0.1, torch.where(kinds == CURVED, _CURVED_SHARE * linear, _SPREAD_VARIANCE))
     pooled = terms.of_group @ terms.of_group.T
+    curved = _CURVED_SHARE * linear / pooled.sum(-1)
+    guess = torch.where(kinds == LINEAR, 0.1, torch.where(kinds == CURVED, curved, _SPREAD_VARIANCE))
     of_group = (squares @ pooled + guess) / (decided @ pooled + 1)
     own = (squares + _GROUP_WEIGHT * of_group) / (decided + _GROUP_WEIGHT)
     return torch.where(kinds == FIXED, terms.per_term("variance"), own.clamp(max=_LARGEST_VARIANCE))
 
 
-def posterior(runs: Observations, family: ErrorFamily, terms: Terms, start: Tensor, rounds: int = _ROUNDS) -> Posterior:
+def posterior(
+    runs: Observations, family: ErrorFamily, terms: Terms, start: Tensor, is_rough: bool = False
+) -> Posterior:
     """From coefficients (candidates, terms), by Newton's method with a line search."""
     means, variances, mode = terms.per_term("mean"), terms.per_term("variance").expand_as(start), start
     sizes, candidates = start.new_tensor(_STEP_SIZES)[:, None, None], torch.arange(len(start), device=start.device)
@@ -113,9 +135,11 @@ def posterior(runs: Observations, family: ErrorFamily, terms: Terms, start: Tens
         variances = torch.maximum(variances, prior_variances(terms, start, decided))
 
     def log_posterior(coefficients: Tensor) -> Tensor:
-        fit = runs.log_likelihood(family, terms.parameters(coefficients)).sum(-1)
+        fit = runs.log_likelihood(family, terms.parameters(coefficients))
         return (fit - ((coefficients - means).square() / variances).sum(-1) / 2).nan_to_num(-torch.inf)
 
+    has_censored = bool(runs.is_censored.any()) and not is_rough
+    rounds = _ROUNDS - is_rough + 3 * has_censored
     for turn in range(rounds):
         if turn:
             variances = prior_variances(terms, mode, decided)
@@ -132,8 +156,13 @@ def posterior(runs: Observations, family: ErrorFamily, terms: Terms, start: Tens
             mode = trials[log_posterior(trials).argmax(0), candidates]
         identity = torch.eye(len(means), dtype=mode.dtype, device=mode.device)
         root = torch.linalg.solve_triangular(lower.mT, identity, upper=True)
+        if has_censored and turn < rounds - 1:  # half a step, since a larger blur makes the next one smaller
+            blur = ((terms.matrix * terms.of_parameter[:, 0]) @ root).norm(dim=-1) * runs.is_censored
+            runs = replace(runs, blur=(blur + (0 if runs.blur is None else runs.blur)) / 2)
         decided = (1 - root.square().sum(-1) / variances).clamp(1e-3, 1)
     log_evidence = log_posterior(mode) - variances.log().sum(-1) / 2 - lower.diagonal(0, -2, -1).log().sum(-1)
+    if runs.blur is not None:  # the blur has already paid this part of the determinant
+        log_evidence += (curvatures[..., 0, 0] * runs.blur.square()).sum(-1) / 2
     held_out = terms.parameters(mode) - _influence(terms, root, slopes, curvatures)
     return Posterior(mode, root, log_evidence.nan_to_num(-torch.inf), held_out, decided.sum(-1), is_settled)
 
