@@ -13,6 +13,7 @@ Code = Literal[
     "few_failures",
     "fewer_samples",
     "invalid_runs",
+    "model_free_estimate",
     "no_failure_found",
     "no_safe_point_found",
     "odd_output",
@@ -37,11 +38,34 @@ Code = Literal[
     "unfinished_levels",
     "unfinished_search",
     "unused_runs",
+    "wild_values",
 ]
+Trust = Literal["checked", "extrapolated", "unreliable"]
+_AT_BEST: dict[Trust, tuple[Code, ...]] = {
+    "unreliable": ("estimates_disagree", "wild_values"),
+    "extrapolated": (
+        "extrapolation",
+        "failed_fit",
+        "few_failures",
+        "no_failure_found",
+        "no_safe_point_found",
+        "partial_density",
+        "published_method",
+        "rough_interval",
+        "unfinished_fit",
+        "unfinished_levels",
+    ),
+}
+
+
+def lowered(trust: Trust, codes: Iterable[str]) -> Trust:
+    """The trust that is left beside warnings with these codes."""
+    found = set(codes)
+    return next((level for level, own in _AT_BEST.items() if level == trust or found.intersection(own)), trust)
 
 
 def title(code: str) -> str:
-    return code.replace("_", " ").replace("held out", "held-out").capitalize()
+    return code.replace("_", " ").replace("held out", "held-out").replace("model free", "model-free").capitalize()
 
 
 class Diagnostic(str):

@@ -9,7 +9,7 @@ from typing import Any, Generic, TypeVar
 from scipy.special import ndtri
 from torch import Tensor
 
-from torchrel.diagnostics import Diagnostic
+from torchrel.diagnostics import Diagnostic, Trust, lowered
 from torchrel.problem import Question
 from torchrel.simulators.runner import Runner
 
@@ -60,6 +60,9 @@ class Result(Generic[Details]):
         cov: The coefficient of variation of the estimate. FORM and SORM have none.
         n_evaluations: The simulator runs or table rows that were used.
         converged: Whether the method ended normally. If not, ``warnings`` says why.
+        trust: ``checked`` if runs on both sides of the threshold confirm the answer; ``extrapolated`` if it rests on
+            the form of a model; ``unreliable`` if the runs contradict that model, and then it is not converged. It is
+            ``None`` only for a result that an earlier release stored.
         warnings: Reasons for doubt, in plain words. Read them even if the method converged.
         warning_codes: The stable ``code`` of each of them, for programs to read.
         history: The estimate as the runs accumulated: ``n_evaluations``, ``pf`` and more at each step.
@@ -79,6 +82,7 @@ class Result(Generic[Details]):
     cov: float | None
     n_evaluations: int
     converged: bool
+    trust: Trust | None = "checked"
     warnings: tuple[Diagnostic, ...]
     warning_codes: tuple[str, ...] = field(init=False)
     history: tuple[Mapping[str, float], ...]
@@ -93,6 +97,9 @@ class Result(Generic[Details]):
         warnings = tuple(w if isinstance(w, Diagnostic) else Diagnostic.restored(w) for w in self.warnings)
         object.__setattr__(self, "warnings", warnings)
         object.__setattr__(self, "warning_codes", tuple(warning.code for warning in warnings))
+        if self.trust:
+            object.__setattr__(self, "trust", lowered(self.trust if self.ci else "extrapolated", self.warning_codes))
+            object.__setattr__(self, "converged", self.converged and self.trust != "unreliable")
         object.__setattr__(self, "beta", float(-ndtri(self.pf)))
         object.__setattr__(self, "beta_ci", self.ci and (float(-ndtri(self.ci[1])), float(-ndtri(self.ci[0]))))
 
@@ -114,7 +121,9 @@ class Result(Generic[Details]):
         interval = f", an approximation by {self.method.upper()} with no error estimate"
         if self.ci and self.confidence:
             interval = f", {100 * self.confidence:g}% interval [{self.ci[0]:.3e}, {self.ci[1]:.3e}]"
-        lines = [f"Pf = {self.pf:.3e}{interval}, from {self.n_evaluations:,} runs"]
+        lines = [
+            f"Pf = {self.pf:.3e}{interval}, from {self.n_evaluations:,} runs" + f" ({self.trust})" * bool(self.trust)
+        ]
         return "\n".join(lines + ["Not converged."] * (not self.converged) + [f"Warning: {w}" for w in self.warnings])
 
 

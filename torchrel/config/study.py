@@ -124,11 +124,11 @@ class Study:
                     score, settings = building.named(options["score"], "")
                     if ":" in score:
                         objects["score"] = own_acquisition(score, home, **settings)
-            if name == "emulate" or (name == "active" and ("emulator" in options or "preset" not in options)):
+            if name in ("emulate", "active") and "emulator" in options:
                 # A class of the user's draws its initial weights from the global generator.
                 with located("emulator"), seeded_globally(config["seed"] % 2**63):
                     objects["emulator"] = building.emulator_from(
-                        options.setdefault("emulator", "spce"), problem.inputs, home, out and out / "training"
+                        options["emulator"], problem.inputs, home, out and out / "training"
                     )
             arguments = bind(_METHODS[name], problem, **options | objects).arguments
         config["method"] = {"name": name} | options | plain({k: arguments[k] for k in options if k not in objects})

@@ -152,14 +152,14 @@ class ShiftedAndScaled(ScalarDistribution):
         self.location, self.log_scale = parameters[..., 0], parameters[..., 1].clamp(-40, 40)
         super().__init__(parameters.shape[:-1], parameters.device)
 
-    def _error(self, value: Any) -> Tensor:
+    def error(self, value: Any) -> Tensor:
         return (self._tensor(value) - self.location) * (-self.log_scale).exp()
 
     def log_prob(self, value: Any) -> Tensor:
-        return self.family.log_density(self._error(value), self.shapes) - self.log_scale
+        return self.family.log_density(self.error(value), self.shapes) - self.log_scale
 
     def log_tail(self, value: Any, sign: int) -> Tensor:
-        return self.family.log_tail(self._error(value), self.shapes, sign)
+        return self.family.log_tail(self.error(value), self.shapes, sign)
 
     def _tail(self, value: Any, sign: int) -> Tensor:
         return self.log_tail(value, sign).exp().clamp(max=1)

@@ -267,6 +267,11 @@ class Emulator(Resizable):
             state_dict.setdefault(prefix + "_weights", blank(0))
         super()._before_loading(state_dict, prefix)
 
+    @property
+    def _range(self) -> tuple[float, float]:
+        """Beyond these limits a response is censored."""
+        return -math.inf, math.inf
+
     def _require_fitted(self) -> None:
         if not len(self.y):
             raise InputError(f"this {type(self).__name__} is not fitted; call fit(x, y) first")

@@ -1,5 +1,6 @@
 """Signs in the responses themselves that no smooth distribution will fit them."""
 
+import torch
 from torch import Tensor
 
 from torchrel.problem import Failure
@@ -24,25 +25,26 @@ def heaps(y: Tensor) -> tuple[float | None, float | None]:
     return (heap(0, counts[1:4]), heap(-1, counts[-4:-1])) if len(values) > 1 else (None, None)
 
 
-def censoring(y: Tensor, failure: Failure) -> tuple[str, float | None, float | None] | None:
-    """The kind of response and the limits at which to censor it, or ``None`` if it needs none."""
+def collapses(y: Tensor, failure: Failure) -> Tensor:
+    """Which runs fail by wildly more than the others are safe, as when a solver diverges."""
     margins = failure.sign * (y - failure.threshold)
-    safe, failed = margins[margins > 0].sort().values, -margins[margins <= 0]
-    kinds: list[str] = []
-    ends: list[float | None] = [None, None]  # the limits on the failing side and on the safe one
+    safe = margins[margins > 0].sort().values
+    return -margins > _WILD_FAILURE * safe[int(0.9 * (len(safe) - 1))] if len(safe) else margins.isnan()
 
-    def response(margin: Tensor) -> float:
-        return float(y[(margins - margin).abs().argmin()])
 
-    if len(y.unique()) <= _FEW_VALUES and len(safe) and len(failed):
-        kinds, ends = ["pass or fail"], [response(-failed.min()), response(safe[0])]
-    elif len(safe):
-        if len(failed) and failed.max() > _WILD_FAILURE * safe[int(0.9 * (len(safe) - 1))]:
-            kinds, ends[0] = ["collapses"], failure.threshold - failure.sign * _PAST * float(safe.median())
-        beyond = safe[len(safe) // 2 :]
-        if (gaps := (beyond[1:] > _WILD_GAP * beyond[:-1]).nonzero()).numel():
-            kinds, ends[1] = [*kinds, "wild values"], response(beyond[gaps[0, 0]])
-    if "pass or fail" not in kinds and (heaps(y) != (None, None) or len(y.unique()) <= _FEW_VALUES):
-        kinds.append("a heap")
-    lower, upper = ends[:: failure.sign]
-    return (" and ".join(kinds), lower, upper) if kinds else None
+def censoring(y: Tensor, failure: Failure) -> tuple[float | None, float | None] | None:
+    """The lower and upper limit at which to censor, or ``None`` if the response is smooth. A heap needs no limit."""
+    margins, has_few_values = failure.sign * (y - failure.threshold), len(y.unique()) <= _FEW_VALUES
+    safe, order = margins.where(margins > 0, torch.inf).sort()
+    count, failing, holding = int((margins > 0).sum()), None, None
+    if has_few_values and 0 < count < len(y):
+        failing, holding = float(y[margins.where(margins <= 0, -torch.inf).argmax()]), float(y[order[0]])
+    elif count:
+        if collapses(y, failure).any():
+            failing = failure.threshold - failure.sign * _PAST * float(safe[count // 2])
+        gaps = (safe[count // 2 + 1 : count] > _WILD_GAP * safe[count // 2 : count - 1]).nonzero()
+        if len(gaps):
+            holding = float(y[order[count // 2 + gaps[0, 0]]])
+    if failing is None and holding is None and not has_few_values and heaps(y) == (None, None):
+        return None
+    return (failing, holding) if failure.side == "below" else (holding, failing)

@@ -10,6 +10,7 @@ from torchrel import gaussian
 from torchrel.diagnostics import Diagnostic
 from torchrel.emulators.base import Emulator
 from torchrel.emulators.calibration import ALARM, unlikely
+from torchrel.emulators.responses import heaps
 from torchrel.emulators.runs import FEW_FAILURES
 from torchrel.estimators.expectation import Integral
 from torchrel.problem import Failure
@@ -96,6 +97,9 @@ def _extrapolation(emulator: Emulator, failure: Failure, evidence: Evidence) -> 
                 "response can get there, fit again with transform 'identity'.",
             )
         )
+    if not emulator._range[0] <= failure.threshold <= emulator._range[1]:
+        text = "the threshold lies where the response is censored, so Pf is only an upper bound. Fit again for it."
+        warnings.append(Diagnostic.of("extrapolation", text))
     if not evidence.failed_runs and not warnings:
         warnings.append(
             Diagnostic.of("extrapolation", "no run failed, so Pf rests on the emulator's form. Add runs near failure.")
@@ -123,18 +127,13 @@ def _misfit(emulator: Emulator, evidence: Evidence, s: Tensor) -> list[Diagnosti
                 "poor_calibration_at_the_threshold", f"{failed:,} runs failed, not {expected:,.1f} as expected."
             )
         )
-    if emulator.choices.get("families"):
-        return warnings
-    values, counts = emulator.y.unique(return_counts=True)
-    for end, count, beside in ((values[0], int(counts[0]), counts[1:4]), (values[-1], int(counts[-1]), counts[-4:-1])):
-        if count >= max(5, n / 100, 5 * int(beside.max())):  # the neighbours of a plain count are as crowded
-            warnings.append(
-                Diagnostic.of(
-                    "clipped_response",
-                    f"{count:,} runs give exactly {float(end):g}, which no continuous law fits. "
-                    "Give the response before it is clipped.",
-                )
+    for end in heaps(emulator.y):
+        if end is not None and emulator._range[0] < end < emulator._range[1]:
+            text = (
+                f"{int((emulator.y == end).sum()):,} runs give exactly {end:g}, which no continuous distribution fits. "
+                "Name no emulator, or give the response before it is clipped."
             )
+            warnings.append(Diagnostic.of("clipped_response", text))
     return warnings
 
 

@@ -80,6 +80,7 @@ def confirmed(learned: Result, failed: Tensor, ratios: Tensor) -> Result:
         cov=tally.cov,
         n_evaluations=total,
         converged=bool(count) and agrees and "target_missed" not in learned.warning_codes,
+        trust="checked",
         warnings=tuple(warnings),
         history=(*learned.history, {"n_evaluations": total, "pf": pf, "cov": tally.cov, "lower": low, "upper": high}),
         details=replace(learned.details, confirmation=Confirmation(n, count, learned.pf, learned.ci, agrees)),

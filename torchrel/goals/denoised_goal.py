@@ -11,6 +11,7 @@ from torchrel.diagnostics import Diagnostic
 from torchrel.distributions.adapted import Adapted
 from torchrel.distributions.scalar import ScalarDistribution
 from torchrel.emulators.calibration import ALARM
+from torchrel.emulators.responses import collapses
 from torchrel.estimators.expectation import expectation
 from torchrel.estimators.intervals import normal_quantile
 from torchrel.goals.surrogate_goal import DRAFT_CANDIDATES, SurrogateEstimate
@@ -58,6 +59,12 @@ def _noise_check(model: Kriging | PCE, failure: Failure) -> tuple[float, list[Di
                 "Compare with emulate.",
             )
         )
+    if wild := int(collapses(model.y, failure).sum()):
+        text = (
+            f"{wild:,} runs fail by far more than any noise, as diverged ones do, and pull the surrogate with them. "
+            "Return NaN for those and set on_error, or use emulate."
+        )
+        warnings.append(Diagnostic.of("wild_values", text))
     if (beyond := min(int(failure.occurs(predicted).sum()), int((~failure.occurs(predicted)).sum()))) < _FEW:
         warnings.append(
             Diagnostic.of(

@@ -38,7 +38,8 @@ class EmulatorEstimate(Estimate):
     is_final: bool
 
     def __post_init__(self) -> None:
-        self.pf, self.cov = self.integral.value, (self.result and self.result.cov) or math.inf
+        self.pf = self.result.pf if self.result else self.integral.value
+        self.cov = (self.result and self.result.cov) or math.inf
 
     def s(self, x: Tensor, models: Models | None = None) -> Tensor:
         """With ``models`` from the emulator's ``draw``, the shape is (draws, n)."""

@@ -11,10 +11,9 @@ from scipy import stats
 from torch import Tensor
 
 from torchrel import streams
-from torchrel.estimators.clusters import effective_size
 
-_SIMULATIONS = 2000  # of the outcomes under the emulator, which resolve a p-value of 0.01 to within a quarter
-_MOST_SIMULATED = 500  # runs; the others each add so little variance that their sum is normal
+_SIMULATIONS = 20_000  # of the outcomes under the emulator, which resolve a p-value of 0.001 to within a third
+_MOST_SIMULATED = 100  # runs; the others each add so little variance that their sum is normal
 
 
 @dataclass(frozen=True)
@@ -23,14 +22,12 @@ class ModelFree:
 
     Attributes:
         p_value: The chance of a larger gap to the emulator's Pf, if the emulator is right.
-        effective_runs: How many runs of equal weight its variance rests on.
     """
 
     pf: float
     ci: tuple[float, float]
     cov: float
     p_value: float
-    effective_runs: float
 
 
 def _p_value(gap: float, weights: Tensor, s: Tensor, generator: torch.Generator) -> float:
@@ -53,14 +50,16 @@ def model_free(
     gap = float(residuals.sum())
     # The variance that was seen, or that the emulator expects if that is more: a lucky sample must not look sure.
     terms = max(residuals.square(), weights.square() * s * (1 - s), key=lambda squares: float(squares.sum()))
-    estimate, variance = max(pf + gap, float(weights @ failed.double()) * (gap < -pf / 2), 0.0), float(terms.sum())
-    p_value, count = _p_value(gap, weights, s, generator), float(effective_size(terms))
+    # An emulator that is far too high leaves a small difference of large numbers, even a negative one.
+    estimate = pf + gap if gap > -pf / 2 else float(weights @ failed.double())
+    variance = float(terms.sum())
+    p_value = _p_value(gap, weights, s, generator)
     if not (estimate and variance):
-        return ModelFree(min(estimate, 1.0), (0.0, 1.0), math.inf, p_value, count)
+        return ModelFree(min(estimate, 1.0), (0.0, 1.0), math.inf, p_value)
     # Fay and Feuer's gamma interval. Its upper end allows for one more failure, of the typical weight.
     tail, one = (1 - confidence) / 2, variance / estimate
     low = stats.gamma.ppf(tail, estimate**2 / variance, scale=variance / estimate)
     mean, spread = estimate + one, variance + one**2
     high = stats.gamma.isf(tail, mean**2 / spread, scale=spread / mean)
     ci = min(float(low), 1.0), min(float(high), 1.0)
-    return ModelFree(min(estimate, 1.0), ci, math.sqrt(variance) / estimate, p_value, count)
+    return ModelFree(min(estimate, 1.0), ci, math.sqrt(variance) / estimate, p_value)

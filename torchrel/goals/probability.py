@@ -16,10 +16,11 @@ from torchrel.emulators.base import Emulator
 from torchrel.errors import InputError
 from torchrel.estimators.expectation import Integral, expectation, weighted_points
 from torchrel.estimators.intervals import binomial_interval
-from torchrel.goals.checks import count_interval, weigh
+from torchrel.goals.checks import weigh
 from torchrel.goals.emulator_details import EmulatorDetails
 from torchrel.goals.model_free import model_free
 from torchrel.goals.recalibration import recalibrated
+from torchrel.goals.trust import Answer, reconciled
 from torchrel.inputs.joint import Inputs
 from torchrel.inputs.marginal import Constant
 from torchrel.problem import Failure, Question
@@ -138,17 +139,21 @@ def result_from(
     low, high = _interval(pf, draws, error, confidence)
     free = None
     if len(emulator._weights):
-        free = model_free(pf, emulator._weights, failure.occurs(emulator.y), at_runs, confidence, generator)
-    if misfit:
-        counted = count_interval(pf, evidence, confidence)
-        low, high = min(low, counted[0]), max(high, counted[1])
-        note = "The interval is widened to what the count of failed runs allows. Try another emulator."
-        misfit[-1] = misfit[-1].followed_by(note)
+        free = model_free(
+            pf,
+            emulator._weights,
+            failure.occurs(emulator.y),
+            at_runs,
+            confidence,
+            streams.generator(0, emulator.device),
+        )
+    answer = reconciled(Answer(pf, (low, high)), evidence, n, misfit, free, confidence)
+    (low, high), is_fallback = answer.ci, answer.pf != pf
 
     faults = []
     if not emulator.converged:
         faults.append(Diagnostic.of("unfinished_fit", f"{emulator._fault}"))
-    if pf == 0:
+    if answer.pf == 0:
         high = max(high, binomial_interval(evidence.failed_runs, n, confidence)[1])
         faults.append(
             Diagnostic.of(
@@ -157,13 +162,15 @@ def result_from(
                 "The interval is what the runs allow if they follow the inputs' law. Check the threshold and its side.",
             )
         )
-    elif integral.error > max(4 * integration_cov, 0.02) * pf:
+    elif not is_fallback and integral.error > max(4 * integration_cov, 0.02) * pf:
         faults.append(
             Diagnostic.of(
                 "unfinished_integral", f"its error is {integral.error / pf:.0%} of Pf, which the interval includes."
             )
         )
     cov = math.hypot(float((draws / pf).std()), error / pf) if pf else math.inf
+    if free and is_fallback:
+        cov, faults, extrapolation = free.cov, [], []
     details = EmulatorDetails(
         emulator=emulator,
         pf_draws=draws,
@@ -177,14 +184,15 @@ def result_from(
     )
     return Result(
         method="emulate",
-        pf=pf,
+        pf=answer.pf,
         ci=(low, high),
         confidence=confidence,
         cov=cov,
         n_evaluations=n,
         converged=not faults,
-        warnings=(*faults, *misfit, *extrapolation),
-        history=({"n_evaluations": n, "pf": pf, "cov": cov},),
+        warnings=(*faults, *answer.warnings, *extrapolation),
+        trust=answer.trust,
+        history=({"n_evaluations": n, "pf": answer.pf, "cov": cov},),
         details=details,
         question=Question(emulator.inputs, (emulator._discrete(failure),)),
     )

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import cast
 
 import torch
 from scipy.special import ndtri
@@ -17,7 +18,10 @@ from torchrel.problem import Failure
 
 _FAR_OUT = 4.5  # in units of the central spread: a normal error is that far out once in 300,000 runs
 _DECISIVE = 3.0  # a lead in held-out log-likelihood: odds of 20 to 1
-_GROWTH_TO_COMPARE = 3  # SPCE is slow on a rare mode, so drafts try it again only once the runs have tripled
+# Drafts save time: they look for a rare mode again once the runs have grown by half, and if there is one, try SPCE
+# again once they have tripled.
+_GROWTH_TO_SEARCH, _GROWTH_TO_COMPARE = 1.5, 3
+_MANY_RUNS = 20_000  # beyond these a second fit is dear, and the runs can check the first
 _MUCH = 0.25  # the share of Pf from beyond what the runs can check, above which the tail's family matters
 
 
@@ -56,6 +60,9 @@ class DefaultEmulator:
     spce: Emulator
     failure: Failure
     _rare_mode_at: int = field(default=0, init=False)  # the runs at which a rare mode last beat SPCE
+    _searched_at: int = field(
+        default=40, init=False
+    )  # and at which one was last looked for; fewer runs cannot show one
 
     def fit(
         self, y: Tensor, fitted: Callable[[Emulator], Emulator], is_final: bool, generator: torch.Generator
@@ -63,26 +70,26 @@ class DefaultEmulator:
         """``fitted`` fits an emulator to the runs, whose responses are ``y``."""
         extremes, rare = _families(self.failure)
 
-        def regression(*families: Family, lower: float | None = None, upper: float | None = None) -> Emulator:
+        def regression(*families: Family, lower: float | None = None, upper: float | None = None) -> LocationScale:
             emulator = LocationScale(self.spce.inputs, families=families, lower=lower, upper=upper).to(y.device)
-            return fitted(emulator if is_final else emulator._draft())
+            return cast(LocationScale, fitted(emulator if is_final else emulator._draft()))
 
         if found := censoring(y, self.failure):
-            return regression("normal", "logistic", extremes, lower=found[1], upper=found[2])
+            return regression("normal", "logistic", extremes, lower=found[0], upper=found[1])
         if not is_final and len(y) < _GROWTH_TO_COMPARE * self._rare_mode_at:
             return regression(rare)
         smooth = fitted(self.spce._twin() if is_final else self.spce._draft())
+        if len(y) > _MANY_RUNS or not (is_final or len(y) >= _GROWTH_TO_SEARCH * self._searched_at):
+            return smooth
+        rests_on_tail = is_final and _rests_on_tail(smooth, self.failure, generator)
         # SPCE can bend its tail out to a few outliers, which then no longer stand out.
         is_bent = smooth.choices["latent_degree"] > 1 and (is_final or self._rare_mode_at)
-        if is_bent or _has_outliers(smooth, self.failure):
-            other = regression("normal", extremes, rare)
-            has_won = other.choices["families"].get(rare, 0) > 0.5 and float(_lead(other, smooth).sum()) > _DECISIVE
-            self._rare_mode_at = self._rare_mode_at if is_final else len(y) * has_won
-            if has_won:
-                return other
-        if is_final and _rests_on_tail(smooth, self.failure, generator):
-            other = regression("normal", "logistic", extremes)
-            lead = _lead(other, smooth)
-            if lead.sum() > -2 * lead.std() * len(lead) ** 0.5:
-                return other
-        return smooth
+        if not (rests_on_tail or is_bent or _has_outliers(smooth, self.failure)):
+            return smooth
+        other = regression("normal", "logistic", extremes, rare)
+        lead = _lead(other, smooth)
+        is_no_worse = lead.sum() > -2 * lead.std() * len(lead) ** 0.5
+        has_rare_mode = other.runs_in_rare_mode() >= 1 and bool(is_no_worse if is_final else lead.sum() > _DECISIVE)
+        if not is_final:
+            self._searched_at, self._rare_mode_at = len(y), len(y) * has_rare_mode
+        return other if has_rare_mode or (rests_on_tail and is_no_worse) else smooth

@@ -82,7 +82,8 @@ def active(
 
     Args:
         problem: With a table as its model, the rows are a pool from which each is used at most once.
-        emulator: Fitted in place. The default is an :class:`SPCE`.
+        emulator: Fitted in place. The default is an :class:`SPCE`, or a :class:`LocationScale` where the responses
+            call for one.
         budget: The most runs to make, those of ``importance`` included. For a table, all rows if absent.
         target_cov: Stop learning once the uncertainty in Pf, relative to Pf, is this small.
         n: The size of the first design. The default is 5d + 10, and at least 20.

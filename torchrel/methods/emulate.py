@@ -4,6 +4,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import torch
+
 from torchrel import chunks, streams
 from torchrel.arguments import Count, Device, Natural, Probability, checked
 from torchrel.emulators.base import Emulator
@@ -14,6 +16,7 @@ from torchrel.goals.exceedance import Thresholds, exceedance_curve, failure_leve
 from torchrel.goals.invalid import accounted, with_skipped
 from torchrel.goals.probability import importance_points, result_at
 from torchrel.inputs.designs import Design
+from torchrel.learning.default import DefaultEmulator
 from torchrel.methods.preparation import placed, table_rows
 from torchrel.problem import Problem
 from torchrel.result import Result
@@ -39,7 +42,8 @@ def emulate(
     """Fit an emulator to runs of a stochastic simulator, and integrate Pf = E[s(X)].
 
     Args:
-        emulator: Fitted in place. The default is an :class:`SPCE`.
+        emulator: Fitted in place. The default is an :class:`SPCE`, or a :class:`LocationScale` where the responses
+            call for one.
         n: For a simulator, the number of design points. For a table, a random subsample; all rows if absent.
         design: ``lhs`` (the default), ``sobol``, ``halton`` or ``random``.
         replications: Runs at each design point.
@@ -54,6 +58,7 @@ def emulate(
     True
     """
     inputs, model, failure = problem.inputs, problem.model, problem.failure
+    is_default = emulator is None
     emulator = placed(SPCE(inputs) if emulator is None else emulator, inputs, device)
     generator = streams.generator(seed, emulator.device)
     if isinstance(model, Simulator):
@@ -74,7 +79,16 @@ def emulate(
 
     with keeping(lambda: (x, y)):
         is_good = ~y.isnan()
-        emulator.fit(x[is_good], y[is_good], possible=failure.threshold, seed=generator)
+
+        def fitted(candidate: Emulator) -> Emulator:
+            return candidate.fit(x[is_good], y[is_good], possible=failure.threshold, seed=generator)
+
+        if is_default:
+            emulator = DefaultEmulator(emulator, failure).fit(y[is_good], fitted, True, streams.generator(0, y.device))
+        else:
+            fitted(emulator)
+        if isinstance(model, Simulator):  # the design follows the inputs' distribution
+            emulator._weighted(torch.full_like(emulator.y, 1 / len(y)))
         common = streams.spawn(generator)
         result = result_at(emulator, failure, confidence, common)
         asked: dict[str, Any] = {"side": failure.side, "confidence": confidence, "seed": common}

@@ -20,6 +20,11 @@ from torchrel.result import Result
 
 _WIDTH, _SHOWN = 100, 8
 _SURROGATE_METHODS = {"akmcs": "AK-MCS", "sser": "SSER", "denoise": "Denoising"}
+_TRUST = {
+    "checked": "runs on both sides of the threshold confirm the answer",
+    "extrapolated": "the answer rests on the form of a model, which the runs cannot confirm",
+    "unreliable": "the runs contradict the model",
+}
 Rows = list[tuple[str, str]]
 
 
@@ -54,6 +59,7 @@ def answer(result: Result[Any], exact_pf: float | None = None) -> Rows:
         if result.cov is not None and math.isfinite(result.cov):
             rows.append(("Coefficient of variation", f"{result.cov:.1%}"))
     status = "converged" if result.converged else "NOT CONVERGED"
+    rows += [("Trust", f"{result.trust}: {_TRUST[result.trust]}")] if result.trust else []
     return [*rows, ("Status", status + (f", with {count} warning{'s' * (count > 1)}" if count else ""))]
 
 
@@ -99,18 +105,27 @@ def _emulator(details: EmulatorDetails) -> Rows:
     choices, calibration, evidence = dict(details.choices), details.calibration, details.evidence
     changed = [f"{name} ({kind})" for name, kind in choices.pop("coordinates", {}).items() if kind != "physical"]
     ranking = [f"{entry['name']} ({entry['weight']:.0%})" for entry in choices.pop("ranking", ())]
+    ranking += [f"{name} ({weight:.0%})" for name, weight in choices.pop("families", {}).items()]
+    response, free = choices.pop("response", None), details.model_free
     words = [
         f"{key.replace('_', ' ')} {f'{value:.3g}' if isinstance(value, float) else value}"
         for key, value in choices.items()
+        if value is not None
     ]
     failed = f"{evidence.failed_runs:,} failed (the emulator expects {evidence.expected_failed_runs:,.1f})"
     band = f"{calibration.coverage_90:.1%} of runs in their 90% band"
     tails = f"{calibration.below_1:.1%} and {calibration.above_99:.1%} in the two 1% tails"
     return [
         ("Runs", f"{calibration.n:,} fitted, of which {failed}"),
+        *([("Response", response)] if response else []),
         ("Emulator", details.emulator_name + (f": {', '.join(ranking + words)}" if ranking + words else "")),
         *([("Input coordinates", ", ".join(changed))] if changed else []),
         ("Held-out calibration", f"{'poor' if calibration.faults else 'no fault found'}: {band}, {tails}"),
+        *(
+            [("Model-free estimate", f"{free.pf:.3e}  {_interval(*free.ci)}")]
+            if free and math.isfinite(free.cov)
+            else []
+        ),
     ]
 
 

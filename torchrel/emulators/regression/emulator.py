@@ -47,6 +47,7 @@ _FAMILIES: tuple[tuple[Family, ErrorFamily], ...] = (
 # No candidate is the truth, and the bulk of the runs decides between them while Pf rests on the tail. So differences in
 # log evidence count half, as they do in the polynomial emulators' model averaging.
 _TEMPERATURE = 2.0
+_APART = 8.0  # in scales of the usual mode, whose own tail holds 3e-4 there even if it is Gumbel's
 _MOST_MEMBERS, _LEAST_WEIGHT = 5, 0.03
 
 
@@ -151,6 +152,10 @@ class LocationScale(Emulator):
         return [member for member in self.members if isinstance(member, _Member)]
 
     @property
+    def _range(self) -> tuple[float, float]:
+        return self.limits.lower, self.limits.upper
+
+    @property
     def _has_scale(self) -> bool:
         return self.limits.low_cut < self.limits.high_cut
 
@@ -167,12 +172,25 @@ class LocationScale(Emulator):
             raise InputError(f"a {type(self).__name__} is fitted to all rows at once; leave out the trainer")
 
     def _draft(self) -> Emulator:
-        """One scaling, and of the families only the logistic one or that with a rare mode."""
+        """Fewer transforms, and of the families only the logistic one or that with a rare mode."""
         twin, families = self._twin(), self._families
         rare = tuple(name for name in families if name.startswith("rare"))
-        twin._scalings_kept = 1
+        twin._scalings_kept = 2 if rare else 1
         twin._families = rare or (("logistic",) if "logistic" in families else families)
         return twin
+
+    @torch.no_grad()
+    def runs_in_rare_mode(self) -> float:
+        """How many runs lie far from the usual mode, in a member that has a rare one; averaged over the members."""
+        count = 0.0
+        for member in self._members:
+            if isinstance(family := member.family[1], RareMode):
+                fitted = member(self.x, self._has_scale).distribution
+                assert isinstance(fitted, ShiftedAndScaled)
+                errors = fitted.error(member.scaling.response_transform(self.y))
+                is_apart = family.side * errors > _APART
+                count += float(member.weight * is_apart.sum())
+        return count
 
     def _limits_for(self, y: Tensor, step: float) -> Limits:
         """``y`` is as it was given, and not yet spread over its cells."""
@@ -235,14 +253,15 @@ class LocationScale(Emulator):
         first, weights = self._members[0], dict[str, float]()
         for member in self._members:
             weights[member.family[0]] = weights.get(member.family[0], 0.0) + float(member.weight)
-        lower, upper = (limit if math.isfinite(limit) else None for limit in self.limits[:2])
+        lower, upper = self._range
+        kinds = [f"censored at {limit:g}" for limit in (lower, upper) if math.isfinite(limit)]
+        kinds += ["a rare second mode"] * (self.runs_in_rare_mode() >= 1)
         return dict.fromkeys(("degree", "q_norm", "latent", "latent_degree", "sigma")) | {
             "coordinates": dict(zip(self.inputs, first.scaling.coordinates, strict=True)),
             "transform": TRANSFORMS[int(first.kinds[1])],
             "terms": round(float(self._effective_terms)),
             "families": weights,
-            "censored_below": lower,
-            "censored_above": upper,
+            "response": (", ".join(kinds) or "continuous") if self._has_scale else "pass or fail",
         }
 
     def _before_loading(self, state_dict: dict[str, Any], prefix: str) -> None:

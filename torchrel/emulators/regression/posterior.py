@@ -13,6 +13,7 @@ import torch
 from numpy.polynomial.hermite_e import hermegauss
 from torch import Tensor
 
+from torchrel import chunks
 from torchrel.distributions.standard_errors import ErrorFamily, ShiftedAndScaled
 from torchrel.emulators.regression.terms import CURVED, FIXED, LINEAR, Terms
 
@@ -169,7 +170,8 @@ def posterior(
 
 def _influence(terms: Terms, root: Tensor, slopes: Tensor, curvatures: Tensor) -> Tensor:
     """How far each run pulls the parameters at its own point: one Newton step without it."""
-    spread = torch.stack([(terms.matrix * own) @ root for own in terms.of_parameter.T], -2)
-    covariance = spread @ spread.mT
+    parts = chunks.split(terms.matrix, dim=-2)
+    spreads = (torch.stack([(rows * own) @ root for own in terms.of_parameter.T], -2) for rows in parts)
+    covariance = torch.cat([spread @ spread.mT for spread in spreads], -3)
     leverage = (covariance * curvatures).sum((-2, -1)).clamp(0, 0.8)
     return (covariance @ slopes[..., None])[..., 0] / (1 - leverage[..., None])

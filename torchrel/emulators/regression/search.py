@@ -112,9 +112,10 @@ def search(
     screen = _Batch.of(scalings, x[rows], y[rows], sides[rows])
     terms = Terms(basis.first_groups(screen.z, screen.has_scale))
     first = posterior(screen.runs, LogisticError(), terms, _least_squares(screen, terms), is_rough=True)
-    best = (
-        (first.log_evidence + screen.log_jacobian).topk(min(kept if len(rows) == len(y) else 1, len(options))).indices
-    )
+    # An outlier still favours the transform that hides it. So each transform goes on, in its own best coordinates.
+    merits, places = (first.log_evidence + screen.log_jacobian).view(-1, len(named)).max(0)
+    order = merits.topk(min(kept if len(rows) == len(y) else 1, len(named))).indices
+    best = places[order] * len(named) + order
     batch, mode = _Batch.of([scalings[k] for k in best], x, y, sides), first.mode[best]
 
     columns, dim = basis.location_columns(batch.z), x.shape[1]
