@@ -98,7 +98,7 @@ def test_a_failed_fit_loses_no_run(monkeypatch, broken, used):
     result = tr.active(plane(2), tr.GLaM(AB), budget=60, batch_size=20, seed=0)
     assert (result.n_evaluations, len(result.runs.y), len(result.details.emulator.y)) == (60, 60, used)
     assert result.converged == (used == 60)
-    assert "LinAlgError: singular" in result.warnings[0]
+    assert any("LinAlgError: singular" in warning for warning in result.warnings) == (used < 60)
 
 
 def test_a_table_is_a_pool_whose_rows_serve_once():

@@ -61,7 +61,7 @@ def test_a_users_emulator_is_loaded_by_naming_its_class(tmp_path):
     [
         (b"", "damaged"),
         (safetensors.torch.save({"a": torch.ones(1)}), "not a torchrel model"),
-        (safetensors.torch.save({}, {"torchrel": '{"format": 99}'}), "upgrade torchrel"),
+        (safetensors.torch.save({"a": torch.ones(1)}, {"torchrel": '{"format": 99}'}), "upgrade torchrel"),
     ],
 )
 def test_files_that_are_no_model(tmp_path, content, message):

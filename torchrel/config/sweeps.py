@@ -81,7 +81,7 @@ def _one(config: dict[str, Any], home: Path, out: Path | None) -> tuple[Row, lis
         result = study.stored_result() or study.run(progress=False, report=False)
     (low, high), exact = result.ci or (math.nan, math.nan), {"exact_pf": study.problem.exact_pf or math.nan}
     row: Row = {"pf": result.pf, "lower": low, "upper": high, **exact, "n_evaluations": result.n_evaluations}
-    row |= {"converged": result.converged, "warnings": " ".join(result.warnings)}
+    row |= {"converged": result.converged, "trust": result.trust, "warnings": " ".join(result.warnings)}
     row["warning_codes"] = " ".join(result.warning_codes)
     if isinstance(result.details, EmulatorDetails):
         row |= {key: getattr(result.details.calibration, key) for key in _HELD_OUT}

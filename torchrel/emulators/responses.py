@@ -11,7 +11,9 @@ _HEAP_RUNS, _HEAP_SHARE, _HEAP_RATIO = 3, 0.01, 5
 # A failure is wild if it passes the threshold by this many times the distance within which nine tenths of the safe runs
 # lie. Safe runs may span decades, as lives do, so they need a gap of this factor below them.
 _WILD_FAILURE, _WILD_GAP = 10.0, 1e3
-_PAST = 0.5  # how far past the threshold wild failures are censored, as a share of the safe runs' median distance
+_PAST = (
+    0.5  # how far past the threshold, at most, wild failures are censored, as a share of the safe runs' median distance
+)
 
 
 def heaps(y: Tensor) -> tuple[float | None, float | None]:
@@ -40,8 +42,10 @@ def censoring(y: Tensor, failure: Failure) -> tuple[float | None, float | None] 
     if has_few_values and 0 < count < len(y):
         failing, holding = float(y[margins.where(margins <= 0, -torch.inf).argmax()]), float(y[order[0]])
     elif count:
-        if collapses(y, failure).any():
-            failing = failure.threshold - failure.sign * _PAST * float(safe[count // 2])
+        if (is_wild := collapses(y, failure)).any():
+            # A collapse may set in right after the worst ordinary run, so no more than that is known of it.
+            past = min(_PAST * float(safe[count // 2]), max(0.0, -float(margins[~is_wild].min())))
+            failing = failure.threshold - failure.sign * past
         gaps = (safe[count // 2 + 1 : count] > _WILD_GAP * safe[count // 2 : count - 1]).nonzero()
         if len(gaps):
             holding = float(y[order[count // 2 + gaps[0, 0]]])

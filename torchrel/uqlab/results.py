@@ -103,7 +103,7 @@ def _history(result: Result, question: Question) -> Results:
 
 def _one(result: Result, question: Question, named: Callable[[str, Any], str]) -> Results:
     found: Results = {"Pf": result.pf, "ModelEvaluations": result.n_evaluations}
-    found |= {"Converged": result.converged, "Warnings": list(result.warnings)}
+    found |= {"Converged": result.converged, "Trust": result.trust, "Warnings": list(result.warnings)}
     if result.ci is None or result.beta_ci is None:
         return found | _search(result, question)
     found |= {"Beta": result.beta, "CoV": result.cov, "PfCI": list(result.ci), "BetaCI": list(result.beta_ci)}

@@ -1,0 +1,172 @@
+"""Responses that no smooth distribution fits: maxima, heaps, collapses, pass or fail, and rare modes."""
+
+import numpy as np
+import pytest
+import torch
+from scipy import integrate, stats
+from toys import tensor
+
+import torchrel as tr
+from torchrel.distributions.standard_errors import (
+    ExtremeValueError,
+    LogisticError,
+    NormalError,
+    RareMode,
+    ShiftedAndScaled,
+)
+from torchrel.emulators.responses import censoring
+from torchrel.problem import Failure
+
+AB = tr.Inputs({"a": tr.Normal(mean=0, std=1), "b": tr.Normal(mean=0, std=1)})
+THRESHOLD = 2.5  # of a + e, which has variance 2
+PF = stats.norm.sf(THRESHOLD / 2**0.5)
+
+
+def runs(n, seed=0):
+    rng = np.random.default_rng(seed)
+    x = rng.standard_normal((n, 2))
+    return x, x[:, 0] + rng.standard_normal(n)
+
+
+def covers(result, pf):
+    return result.ci[0] <= pf <= result.ci[1]
+
+
+# The distributions
+
+
+@pytest.mark.parametrize("xi", [-0.2, -1e-7, 0.0, 0.15])
+@pytest.mark.parametrize("side", [1, -1])
+def test_extreme_values_agree_with_scipy(xi, side):
+    ours = ShiftedAndScaled(ExtremeValueError(side), tensor([side * 3.0, np.log(2.0), xi]))
+    theirs = stats.genextreme(-xi, loc=3.0, scale=2.0)
+    y = theirs.isf([0.999, 0.5, 1e-3, 1e-6])
+    outer, inner = (ours.sf, ours.cdf)[::side]
+    np.testing.assert_allclose(ours.log_prob(side * y), theirs.logpdf(y), rtol=1e-6)
+    np.testing.assert_allclose(outer(side * y), theirs.sf(y), rtol=1e-6)
+    np.testing.assert_allclose(inner(side * y), theirs.cdf(y), rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("family", "shapes"),
+    [
+        (NormalError(), []),
+        (LogisticError(), []),
+        (ExtremeValueError(1), [-0.4]),
+        (ExtremeValueError(-1), [0.1]),
+        (RareMode(NormalError(), 1), [-3.0, 2.0, -1.0]),
+        (RareMode(ExtremeValueError(-1), -1), [0.05, -3.0, 2.0, -1.0]),
+    ],
+)
+def test_density_tails_and_quantiles_describe_one_distribution(family, shapes):
+    distribution, p = ShiftedAndScaled(family, tensor([1.0, 0.3, *shapes])), tensor([1e-5, 0.02, 0.5, 0.98, 1 - 1e-5])
+    quantiles = distribution.icdf(p)
+    np.testing.assert_allclose(distribution.cdf(quantiles), p, rtol=1e-6)
+    np.testing.assert_allclose(distribution.sf(quantiles), 1 - p, rtol=1e-6)
+    grid = torch.linspace(quantiles[1], quantiles[3], 4001, dtype=torch.float64)
+    assert integrate.simpson(distribution.log_prob(grid).exp(), x=grid) == pytest.approx(0.96, abs=1e-5)
+
+
+# Recognising the response
+
+SMOOTH = tensor(runs(400)[1])
+
+
+@pytest.mark.parametrize(
+    "y", [SMOOTH, SMOOTH.exp(), SMOOTH.round(), 1e9 + SMOOTH, tensor(stats.poisson(3).rvs(400, 0))]
+)
+def test_smooth_responses_and_counts_are_not_censored(y):
+    assert censoring(y, Failure("above", float(y.quantile(0.98)))) is None
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_collapses_are_censored_past_the_threshold(sign):
+    found = censoring(
+        sign * SMOOTH.where(SMOOTH < 3, 1e20), Failure("above" if sign > 0 else "below", sign * THRESHOLD)
+    )
+    other, limit = found[::sign]
+    assert other is None
+    assert THRESHOLD < sign * limit < 3
+
+
+# The default, on a table. Each response fails exactly where a + e does.
+
+RESPONSES = {
+    "pass or fail": (lambda y: (y >= THRESHOLD) * 1.0, 0.5, "pass or fail"),
+    "mostly zero": (lambda y: np.maximum(y - 1.5, 0), THRESHOLD - 1.5, "censored at 0"),
+    "capped": (lambda y: np.minimum(y, 2.7), THRESHOLD, "censored at 2.7"),
+    "collapsing": (lambda y: np.where(y > 3, 1e20, y), THRESHOLD, "censored at"),
+    "failing only by collapse": (lambda y: np.where(y > THRESHOLD, 1e20, y), THRESHOLD, "censored at 2.5"),
+}
+
+
+@pytest.mark.parametrize("kind", RESPONSES)
+def test_the_default_recognises_the_response_and_is_right(kind, tmp_path):
+    respond, threshold, words = RESPONSES[kind]
+    x, y = runs(1500)
+    result = tr.emulate(tr.Problem(AB, tr.Table(x, respond(y)), above=threshold), confidence=0.99, seed=0)
+    assert covers(result, PF)
+    assert result.ci[1] < 2.2 * result.ci[0]
+    assert (result.trust, result.converged, result.warnings) == ("checked", True, ())
+    assert result.details.choices["response"].startswith(words)
+    assert set(result.details.choices) >= set(tr.SPCE(AB).fit(x[:40], y[:40]).choices)
+    tr.save(result.model, tmp_path / "model.safetensors")
+    loaded = tr.load(tmp_path / "model.safetensors")
+    assert torch.equal(*(model.conditional_pf(x[:9], above=threshold) for model in (loaded, result.model)))
+
+
+def test_the_default_stays_with_spce_on_a_smooth_response():
+    x, y = runs(300)
+    problem = tr.Problem(AB, tr.Table(x, y), above=THRESHOLD)
+    assert tr.emulate(problem, seed=0).pf == tr.emulate(problem, tr.SPCE(AB), seed=0).pf
+
+
+def test_the_default_finds_a_rare_mode():
+    x, y = runs(1500)
+    y = 0.3 * y + 6 * (np.random.default_rng(1).random(len(y)) < 0.015)
+    result = tr.emulate(tr.Problem(AB, tr.Table(x, y), above=4.0), confidence=0.99, seed=0)
+    assert "a rare second mode" in result.details.choices["response"]
+    assert covers(result, 0.015)
+    assert result.pf == pytest.approx((y > 4).mean(), rel=0.3)
+
+
+def test_active_learning_works_from_pass_or_fail():
+    def fails(x, generator):
+        return (x[:, 0] + 0.5 * torch.randn(len(x), generator=generator) > 3).double()
+
+    result = tr.active(tr.Problem(AB, fails, above=0.5), budget=250, confidence=0.99, seed=0)
+    assert covers(result, stats.norm.sf(3 / 1.25**0.5))
+    assert result.ci[1] < 4 * result.ci[0]
+    assert result.trust == "checked"
+
+
+# Named emulators
+
+
+@pytest.mark.parametrize(("xi", "side"), [(-0.15, 1), (0.15, -1)])
+def test_gev_learns_the_shape_of_the_tail(xi, side):
+    x = runs(3000)[0]
+    noise = stats.genextreme(-xi)
+    emulator = tr.GEV(AB).fit(x, side * (x[:, 0] + noise.rvs(len(x), random_state=0)), seed=0)
+    level = emulator(tensor([[0.0, 0.0]])).icdf(1 - 1e-3 if side > 0 else 1e-3)
+    assert side * level.item() == pytest.approx(noise.isf(1e-3), rel=0.2)  # Gumbel's is off by 40% or more
+
+
+def test_a_censored_threshold_is_not_called_checked():
+    x, y = runs(400)
+    emulator = tr.LocationScale(AB, families=("normal",), upper=1.0).fit(x, y, seed=0)
+    assert tr.failure_probability(emulator, above=0.5, seed=0).trust == "checked"
+    assert tr.failure_probability(emulator, above=2.0, seed=0).trust != "checked"
+
+
+def test_limits_that_leave_nothing_to_learn_are_refused():
+    with pytest.raises(tr.InputError, match="lower must be less than upper"):
+        tr.LocationScale(AB, lower=1, upper=0)
+    with pytest.raises(tr.InputError, match="every run is censored on one side"):
+        tr.LocationScale(AB, upper=-99).fit(*runs(50))
+
+
+def test_a_smooth_emulator_names_the_remedy_for_pass_or_fail():
+    x, y = runs(50)
+    with pytest.raises(tr.InputError, match="name no emulator, or use location_scale"):
+        tr.SPCE(AB).fit(x, y > 0)
