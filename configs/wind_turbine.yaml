@@ -3,7 +3,7 @@
 # data/phd_school_input_output_data_clean.csv. Put it beside this file, or give model.table=PATH.
 seed: 0
 inputs:
-  # The source does not state this law; it is inferred from the rows. The other columns count as latent.
+  # The source does not state this distribution; it is inferred from the rows. The other columns count as latent.
   U: {dist: weibull, shape: 2, scale: 11.28, bounds: [4, 25], column: "U[m/s]"}
 model:
   table: phd_school_input_output_data_clean.csv

@@ -25,12 +25,12 @@ def _columns(model: Any, failure: Failure, x: Tensor) -> dict[str, Tensor]:
     if not isinstance(model, Emulator):
         mean, variance = model.predict(x)
         return {"mean": mean, "std": variance.sqrt()}
-    law, failure = model(x), model._continuous(failure)
+    distribution, failure = model(x), model._continuous(failure)
     with roughly():
         drawn = failure.probability(model.draw(200, seed=0)(x), failure.threshold)
-    s, (low, high) = failure.probability(law, failure.threshold), drawn.quantile(x.new_tensor(_LEVELS[::2]), 0)
-    quantiles = {f"q{level:g}": law.icdf(level) for level in _LEVELS}
-    return {"s": s, "s_lower": low.minimum(s), "s_upper": high.maximum(s), "mean": law.mean, **quantiles}
+    s, (low, high) = failure.probability(distribution, failure.threshold), drawn.quantile(x.new_tensor(_LEVELS[::2]), 0)
+    quantiles = {f"q{level:g}": distribution.icdf(level) for level in _LEVELS}
+    return {"s": s, "s_lower": low.minimum(s), "s_upper": high.maximum(s), "mean": distribution.mean, **quantiles}
 
 
 @torch.no_grad()

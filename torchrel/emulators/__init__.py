@@ -1,1 +1,1 @@
-"""Emulators: modules that learn the law of a random response."""
+"""Emulators: modules that learn the distribution of a random response."""

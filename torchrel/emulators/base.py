@@ -29,9 +29,11 @@ Models = Callable[[Any], ScalarDistribution]
 Learn = Callable[[Tensor, Tensor, runs.Span, torch.Generator], tuple[Tensor, bool]]
 
 
-def judged(law: ScalarDistribution, y: Tensor) -> Tensor:
-    """The normal score and the log density of each run in its law, shape (2, n)."""
-    return torch.stack([gaussian.score(law.cdf(y), law.sf(y)).clamp(-38, 38), law.log_prob(y)])
+def judged(distribution: ScalarDistribution, y: Tensor) -> Tensor:
+    """The normal score and the log density of each run in its distribution, shape (2, n)."""
+    return torch.stack(
+        [gaussian.score(distribution.cdf(y), distribution.sf(y)).clamp(-38, 38), distribution.log_prob(y)]
+    )
 
 
 def shared(n: int, weights: Iterable[float]) -> list[int]:
@@ -40,7 +42,7 @@ def shared(n: int, weights: Iterable[float]) -> list[int]:
 
 
 class Emulator(Resizable):
-    """A module whose call maps inputs to the law of the raw response.
+    """A module whose call maps inputs to the distribution of the raw response.
 
     A subclass passes ``inputs`` to this constructor and defines :meth:`conditional`. Scaling, training,
     calibration, draws of the whole model, saving and Pf come from here.
@@ -72,7 +74,7 @@ class Emulator(Resizable):
         self.register_buffer("_converged", blank(dtype=torch.bool))
 
     def conditional(self, z: Tensor) -> Distribution:
-        """The law of the standardised response, with batch shape (n,), at standardised inputs (n, d).
+        """The distribution of the standardised response, with batch shape (n,), at standardised inputs (n, d).
 
         It is a scalar torch distribution, or what a zuko flow with one feature returns.
         """
@@ -88,16 +90,21 @@ class Emulator(Resizable):
         return self._step.device
 
     def forward(self, x: Any) -> ScalarDistribution:
-        """The law of the response at points (n, d), or at one point (d,)."""
+        """The distribution of the response at points (n, d), or at one point (d,)."""
         if not self.data_scaling.is_set:
             raise InputError(f"this {type(self).__name__} has seen no runs; call fit(x, y) first")
         return self._response(self.data_scaling(self._points(x)))
 
     def _response(self, z: Tensor) -> Response:
-        law = as_scalar(self.conditional(z))
-        if not isinstance(law, Distribution) or (law.batch_shape, law.event_shape) != (z.shape[:-1], ()):
-            raise InputError(f"conditional must return a scalar distribution of batch shape ({len(z)},), got {law}")
-        return Response(law, self.data_scaling.response_transform)
+        distribution = as_scalar(self.conditional(z))
+        if not isinstance(distribution, Distribution) or (distribution.batch_shape, distribution.event_shape) != (
+            z.shape[:-1],
+            (),
+        ):
+            raise InputError(
+                f"conditional must return a scalar distribution of batch shape ({len(z)},), got {distribution}"
+            )
+        return Response(distribution, self.data_scaling.response_transform)
 
     def _points(self, x: Any) -> Tensor:
         points = self.inputs.columns(x, self.device)
@@ -213,7 +220,9 @@ class Emulator(Resizable):
         optimizer = torch.optim.LBFGS(self.parameters(), max_iter=20, history_size=20, line_search_fn="strong_wolfe")
         wall = self.loss(x, y).detach() + 1e3  # a loss that makes the line search turn back
         if not wall.isfinite():
-            raise InputError(f"the initial loss of {type(self).__name__} is not finite; start it from a wider law")
+            raise InputError(
+                f"the initial loss of {type(self).__name__} is not finite; start it from a wider distribution"
+            )
 
         def closure() -> Any:
             optimizer.zero_grad()
@@ -234,17 +243,19 @@ class Emulator(Resizable):
         return gain < 1
 
     def _require_design(self, points: int, replications: int) -> None:
-        """Before any run is paid for, refuse a design that it cannot learn from, and a law without a cdf."""
+        """Before any run is paid for, refuse a design that it cannot learn from, and a distribution without a cdf."""
         runs.require_enough(points * replications, self.inputs)
         if points < 2:
             raise InputError("one design point shows no effect of the inputs; raise n")
         if type(self)._learn is not Emulator._learn:
             return
         try:
-            law = self._twin().double().eval()._response(self._step.new_zeros(2, len(self.inputs))).law
-        except Exception:  # it has no law before a fit, or else the fit will name the fault
+            distribution = (
+                self._twin().double().eval()._response(self._step.new_zeros(2, len(self.inputs))).distribution
+            )
+        except Exception:  # it has no distribution before a fit, or else the fit will name the fault
             return
-        law.cdf(0.0)
+        distribution.cdf(0.0)
 
     def _draft(self) -> "Emulator":
         """A copy to fit in place of this emulator while it only steers the choice of runs. It may cut corners."""
@@ -296,7 +307,7 @@ class Emulator(Resizable):
         """``n`` whole models that the runs leave plausible.
 
         Returns:
-            A function from points (m, d) to laws of batch shape (n, m), the same models at every call.
+            A function from points (m, d) to distributions of batch shape (n, m), the same models at every call.
         """
         self._require_fitted()
         return self._draw(n, streams.generator(seed, self.device))
@@ -309,8 +320,8 @@ class Emulator(Resizable):
             torch.nn.utils.vector_to_parameters(refit, twin.parameters())
 
         def models(x: Any) -> ScalarDistribution:
-            laws = [twin(x) for twin in twins]
-            return Stacked([laws[k % len(laws)] for k in range(n)])
+            distributions = [twin(x) for twin in twins]
+            return Stacked([distributions[k % len(distributions)] for k in range(n)])
 
         return models
 
@@ -323,7 +334,7 @@ class Emulator(Resizable):
         return Failure(failure.side, origin + step * (math.floor((failure.threshold - origin) / step + before) + after))
 
     def _continuous(self, failure: Failure) -> Failure:
-        """The same event in the continuous law: for a count, cut at the edge of the last cell that fails."""
+        """The same event in the continuous distribution: for a count, cut at the edge of the last cell that fails."""
         return self._snapped(failure, 1e-4, 0.5)
 
     def _discrete(self, failure: Failure) -> Failure:

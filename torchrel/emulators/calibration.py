@@ -1,4 +1,4 @@
-"""Whether predicted laws match runs that they were not fitted to."""
+"""Whether predicted distributions match runs that they were not fitted to."""
 
 from dataclasses import dataclass
 
@@ -20,15 +20,15 @@ def unlikely(count: int, n: int, probability: float, alarm: float = ALARM) -> bo
 
 @dataclass(frozen=True)
 class Calibration:
-    """How held-out runs fall in their predicted laws. Under the right laws, F(y | x) is uniform.
+    """How held-out runs fall in their predicted distributions. Under the right distributions, F(y | x) is uniform.
 
     Attributes:
         n: The number of runs.
         log_likelihood: The mean log density per run, in the response's units. Each run counts for no
-            less than 30 below the median, so that one outside a bounded law does not decide it.
-        distance: The Kolmogorov distance of F(y | x) from the uniform law.
-        p_value: The chance of a greater distance under the right laws.
-        coverage_90: The share of runs inside the central 90% of their law.
+            less than 30 below the median, so that one outside a bounded distribution does not decide it.
+        distance: The Kolmogorov distance of F(y | x) from the uniform distribution.
+        p_value: The chance of a greater distance under the right distributions.
+        coverage_90: The share of runs inside the central 90% of their distribution.
         below_1: The share of runs below their 1% quantile.
         above_99: The share of runs above their 99% quantile.
         faults: What is both significant and large enough to matter, in words. Empty for a good fit.
@@ -45,19 +45,19 @@ class Calibration:
 
     @classmethod
     def of(cls, scores: Tensor, log_density: Tensor) -> "Calibration":
-        """From each run's normal score in its law, and its log density."""
+        """From each run's normal score in its distribution, and its log density."""
         n, levels = len(scores), gaussian.cdf(scores)
         steps = levels.sort().values - torch.arange(n, dtype=scores.dtype, device=scores.device) / n
         distance = float(torch.maximum(steps.max(), 1 / n - steps.min()))
         p_value = float(stats.kstwobign.sf(distance * (n**0.5 + 0.12)))  # Stephens' small-sample form
         counts = {
-            "lie outside the central 90% of their law": (int(((levels - 0.5).abs() > 0.45).sum()), 0.1),
+            "lie outside the central 90% of their distribution": (int(((levels - 0.5).abs() > 0.45).sum()), 0.1),
             "lie below their 1% quantile": (int((levels < 0.01).sum()), 0.01),
             "lie above their 99% quantile": (int((levels > 0.99).sum()), 0.01),
         }
         faults = [f"{k / n:.1%} of them {what}" for what, (k, p) in counts.items() if unlikely(k, n, p)]
         if p_value < ALARM and distance > 0.02:
-            faults.insert(0, f"their Kolmogorov distance from the predicted laws is {distance:.3f}")
+            faults.insert(0, f"their Kolmogorov distance from the predicted distributions is {distance:.3f}")
         outside, below, above = (k / n for k, _ in counts.values())
         return cls(n, float(bounded(log_density).mean()), distance, p_value, 1 - outside, below, above, tuple(faults))
 

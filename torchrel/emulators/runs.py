@@ -44,14 +44,16 @@ def require_complete(inputs: Inputs, x: Tensor, y: Tensor) -> None:
 
 def require_varied(inputs: Inputs, x: Tensor) -> None:
     for name, column in zip(inputs, x.T, strict=True):
-        low, high, law = float(column.min()), float(column.max()), inputs[name]
-        if low == high and law.support[0] < law.support[1]:
+        low, high, marginal = float(column.min()), float(column.max()), inputs[name]
+        if low == high and marginal.support[0] < marginal.support[1]:
             raise InputError(
                 f"input {name!r} is {low:g} in every run, so its effect cannot be learned; "
                 "declare it constant, or add runs that vary it"
             )
-        if low == high and isinstance(law, Constant) and not math.isclose(low, law.support[0], rel_tol=1e-6):
-            raise InputError(f"input {name!r} is {low:g} in every run but declared as {law.support[0]:g}; match them")
+        if low == high and isinstance(marginal, Constant) and not math.isclose(low, marginal.support[0], rel_tol=1e-6):
+            raise InputError(
+                f"input {name!r} is {low:g} in every run but declared as {marginal.support[0]:g}; match them"
+            )
 
 
 def require_learnable(inputs: Inputs, x: Tensor, y: Tensor, fewest_values: int = 4) -> None:

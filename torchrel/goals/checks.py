@@ -53,7 +53,7 @@ def weigh(
     """The evidence, with the warnings of extrapolation and those of misfit.
 
     Args:
-        failure: With the threshold at which the continuous law is cut.
+        failure: With the threshold at which the continuous distribution is cut.
         integral: With physical inputs as its points.
         s: The emulator's s at its runs.
     """
@@ -140,20 +140,20 @@ def _misfit(emulator: Emulator, evidence: Evidence, s: Tensor) -> list[Diagnosti
 def count_interval(pf: float, evidence: Evidence, confidence: float) -> tuple[float, float]:
     """Pf rescaled by the runs that failed over those expected, with the exact Poisson interval of that count.
 
-    If the runs follow the inputs' law, this is close to the plain Monte Carlo interval.
+    If the runs follow the inputs' distribution, this is close to the plain Monte Carlo interval.
     """
     count, scale = evidence.failed_runs, pf / max(evidence.expected_failed_runs, 1e-300)
     low = stats.gamma.ppf((1 - confidence) / 2, count) if count else 0.0
     return float(low * scale), min(float(stats.gamma.ppf((1 + confidence) / 2, count + 1) * scale), 1.0)
 
 
-def _fault_near_failure(scores: Tensor, doubt: Tensor) -> str | None:
-    """A test of the held-out runs whose outcome is most in doubt, since they decide Pf."""
+def _fault_near_failure(scores: Tensor, variances: Tensor) -> str | None:
+    """A test of the held-out runs with the highest ``variances`` s(1 - s), since they decide Pf."""
     count = max(20, len(scores) // 20)
-    near = scores[doubt.topk(count).indices].clamp(-4, 4)
+    near = scores[variances.topk(count).indices].clamp(-4, 4)
     shift, outside = float(near.mean()), int((gaussian.cdf(-near.abs()) < 0.05).sum())
     if abs(shift) > max(0.15, stats.norm.isf(ALARM / 2) / count**0.5):
         return f"held-out runs there miss their predictions by {shift:+.2f} standard deviations on average"
     if unlikely(outside, count, 0.1):
-        return f"{outside / count:.0%} of the held-out runs there lie outside the central 90% of their law"
+        return f"{outside / count:.0%} of the held-out runs there lie outside the central 90% of their distribution"
     return None

@@ -48,7 +48,7 @@ def differentiable_pf(
 
     Args:
         below, above: The threshold.
-        parameters: New values for the inputs' law, such as ``{"R": {"mean": tensor}}``.
+        parameters: New values for the inputs' distribution, such as ``{"R": {"mean": tensor}}``.
     """
     level, given = as_tensor(below if above is None else above, "the threshold", emulator.device), parameters or {}
     tensors = {name: {key: as_tensor(v, key, emulator.device) for key, v in own.items()} for name, own in given.items()}

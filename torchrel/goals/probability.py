@@ -34,7 +34,7 @@ _DRAWS, _DRAW_POINTS = 300, 768
 def integrate(
     emulator: Emulator, failure: Failure, generator: torch.Generator, target_cov: float = INTEGRATION_COV
 ) -> Integral:
-    """E[s(X)], with physical inputs as its points. A law that is a table of rows is simply averaged over."""
+    """E[s(X)], with physical inputs as its points. A distribution that is a table of rows is simply averaged over."""
     inputs = emulator.inputs
     if not inputs.is_table:
         found = expectation(lambda u: emulator(inputs.from_normal(u)), inputs.dim, failure, generator, target_cov)
@@ -50,7 +50,7 @@ def integrate(
 
 
 def importance_points(emulator: Emulator, failure: Failure, n: int, generator: torch.Generator) -> Integral:
-    """At least ``n`` weighted physical inputs that stand for their law, and are dense near failure."""
+    """At least ``n`` weighted physical inputs that stand for their distribution, and are dense near failure."""
     inputs = emulator.inputs
     if inputs.is_table:
         return integrate(emulator, failure, generator)
@@ -64,9 +64,9 @@ def _pf_draws(
 ) -> Tensor:
     """Pf under draws of the model, on shared points, scaled so that those points' own error cancels."""
     few = integral.thinned(round(effort * _DRAW_POINTS), generator)
-    law = emulator.draw(round(effort * _DRAWS), seed=generator)(few.points)
-    s = failure.probability(law, failure.threshold).nan_to_num(1.0).clamp(0, 1)  # a sum can round past 1
-    # A response that is linear in some frame is likely to be so near failure too.
+    distribution = emulator.draw(round(effort * _DRAWS), seed=generator)(few.points)
+    s = failure.probability(distribution, failure.threshold).nan_to_num(1.0).clamp(0, 1)  # a sum can round past 1
+    # A response that is linear under some scaling is likely to be so near failure too.
     chance = 0.1 if emulator.choices.get("degree") == 1 else 0.5
     draws = recalibrated(s, few.s, at_runs, failure.sign * emulator.held_out_scores, chance, generator) @ few.weights
     return (draws * (integral.value / few.value if few.value > 0 else 1)).clamp(max=1)
@@ -134,7 +134,7 @@ def result_from(
     pf, draws = integral.value, _pf_draws(emulator, failure, integral, at_runs, generator, effort)
     evidence, extrapolation, misfit = weigh(emulator, failure, integral, at_runs)
     error = integral.error
-    if emulator.inputs.is_table:  # rows that stand for the inputs' law are a sample of it
+    if emulator.inputs.is_table:  # rows that stand for the inputs' distribution are a sample of it
         error = float(integral.s.std(correction=0)) / math.sqrt(len(integral.s))
     low, high = _interval(pf, draws, error, confidence)
     free = None
@@ -158,8 +158,9 @@ def result_from(
         faults.append(
             Diagnostic.of(
                 "no_failure_found",
-                "the emulator's law ends short of the threshold, which does not make failure impossible. "
-                "The interval is what the runs allow if they follow the inputs' law. Check the threshold and its side.",
+                "the emulator's distribution ends short of the threshold, which does not make failure impossible. "
+                "The interval is what the runs allow if they follow the inputs' distribution. "
+                "Check the threshold and its side.",
             )
         )
     elif not is_fallback and integral.error > max(4 * integration_cov, 0.02) * pf:

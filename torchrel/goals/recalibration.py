@@ -1,6 +1,7 @@
-"""Doubt about an emulator's form where it matters: near failure, whatever it does elsewhere.
+"""Uncertainty about an emulator's form where it matters: near failure, whatever it does elsewhere.
 
-A fit serves the bulk of the runs first. Among the few near failure, its laws can be shifted or too wide without
+A fit serves the bulk of the runs first. Among the few near failure, its distributions can be shifted or too wide
+without
 costing it much likelihood, and draws of its coefficients know nothing of that. Held-out scores show it.
 """
 
@@ -21,7 +22,7 @@ def recalibrated(
     """Draws of s(x), of which some are bent by a misfit that the held-out runs leave plausible.
 
     The scores are either standard normal throughout, or have a mean and spread of their own among the 12, 24,
-    48, ... runs whose outcome is most in doubt. Each draw takes one such account by its posterior probability.
+    48, ... runs with the highest s(1 - s). Each draw takes one such account by its posterior probability.
 
     Args:
         drawn: s at some points under each draw, shape (draws, points).
@@ -29,8 +30,8 @@ def recalibrated(
         scores: The runs' held-out normal scores, signed so that low ones fail.
         chance: The prior probability of any such misfit.
     """
-    doubt, order = (at_runs * (1 - at_runs)).sort(descending=True)
-    usable = int((doubt > 0).sum())
+    variances, order = (at_runs * (1 - at_runs)).sort(descending=True)
+    usable = int((variances > 0).sum())
     if usable < _SMALLEST:
         return drawn
     sizes = _SMALLEST * 2 ** torch.arange((usable // _SMALLEST).bit_length(), device=order.device)
@@ -47,7 +48,7 @@ def recalibrated(
     prior = gaussian.log_pdf(shift / _SHIFT) + gaussian.log_pdf(stretch / _STRETCH) - math.log(_SHIFT * _STRETCH)
     cell = (0.25 * (variance / 2).sqrt() / k).log()
     log_odds = gain + prior + cell + math.log(chance / (1 - chance) / len(sizes))
-    accounts = torch.stack(torch.broadcast_tensors(shift, stretch, doubt[sizes - 1, None, None])).flatten(1)
+    accounts = torch.stack(torch.broadcast_tensors(shift, stretch, variances[sizes - 1, None, None])).flatten(1)
     accounts = torch.cat([accounts, near.new_tensor([[0.0], [0.0], [1.0]])], 1)  # the last one bends nothing
     odds = torch.cat([log_odds.flatten(), near.new_zeros(1)]).softmax(0)
     shift, stretch, edge = accounts[:, torch.multinomial(odds, len(drawn), True, generator=generator), None]

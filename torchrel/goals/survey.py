@@ -42,7 +42,7 @@ class Candidates:
     @classmethod
     def weighted(cls, posterior: MarginPosterior, n: int, copies: int, generator: torch.Generator) -> "Candidates":
         """Independent sets of Sobol points that are dense wherever failure is plausible, however rare."""
-        mixture = adapted(posterior.law, posterior.surrogates[0].inputs.dim, FAILS, generator)
+        mixture = adapted(posterior.distribution, posterior.surrogates[0].inputs.dim, FAILS, generator)
         u, ratios = mixture.sobol(n, generator, copies)
         parts = u, ratios / len(u), streams.uniform((len(u),), generator)
         return cls(lambda: zip(*(part.split(n) for part in parts), strict=True))

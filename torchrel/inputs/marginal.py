@@ -94,7 +94,7 @@ class Continuous(Marginal):
 
     def __new__(cls, *args: Any, **given: Any) -> Any:
         """A distribution of no width is a :class:`Constant`, so that a parametric study can switch an input off."""
-        if given.keys() == {"mean", "std"} and np.array_equal(given["std"], 0):
+        if given.keys() == {"mean", "std"} and not isinstance(given["std"], str) and np.array_equal(given["std"], 0):
             return Constant(given["mean"])
         if given.keys() == {"lower", "upper"} and np.array_equal(given["lower"], given["upper"]):
             return Constant(given["lower"])

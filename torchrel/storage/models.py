@@ -31,7 +31,7 @@ _OF_HEADER = "header/"
 
 @checked
 def save(model: Model, path: Path) -> None:
-    """Write an emulator or a surrogate, with its inputs' law and the runs that it was fitted to, to one file."""
+    """Write an emulator or a surrogate, with its inputs' distribution and its runs, to one file."""
     if not model.data_scaling.is_set:
         model._require_fitted()
     name = next((name for name, known in _KINDS.items() if type(model) is known), None)
@@ -87,7 +87,9 @@ def _blank(header: dict[str, Any], given: type[Model] | Model | None) -> Model:
         raise InputError(f"it holds a {header['class']}, which is not built in; call load(path, {header['class']})")
     for name, spec in header["inputs"].items():
         if spec["dist"] == "scipy" and spec["law"] is None:
-            raise InputError(f"input {name!r} has a law of your own; call load(path, {header['class']}(inputs))")
+            raise InputError(
+                f"input {name!r} has a distribution of your own; call load(path, {header['class']}(inputs))"
+            )
     inputs = inputs_from_spec(header["inputs"], header["copula"])
     try:
         return (given or _KINDS[header["emulator"]])(inputs, **(header["options"] or {}))

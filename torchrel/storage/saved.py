@@ -53,7 +53,7 @@ class SavedRun:
 
     @cached_property
     def question(self) -> Question:
-        """A model knows its inputs' law in full, even one that came from a table."""
+        """A model knows its inputs' distribution in full, even one that came from a table."""
         spec = models.header(self._model) if self.has_model else self.config
         inputs, failure = inputs_from_spec(spec["inputs"], spec.get("copula")), self.config["failure"]
         return Question(inputs, criteria(**failure), str(failure.get("system", "series")).casefold() == "series")

@@ -90,7 +90,7 @@ class Surrogate(Resizable):
         return self.data_scaling.transform_values[1]
 
     def _input_sample(self) -> Tensor:
-        """Standardised points that follow the inputs' law, on which polynomials are made orthonormal."""
+        """Standardised points that follow the inputs' distribution, on which polynomials are made orthonormal."""
         u = shifted_sobol(1024, max(self.inputs.dim, 1), 1, streams.generator(0, self.device))[0, :, : self.inputs.dim]
         return self.data_scaling(self.inputs.from_normal(u))
 

@@ -47,7 +47,7 @@ class Piece(Resizable):
         return math.prod(self._tails()[2].tolist())
 
     def filled(self, v: Tensor) -> Tensor:
-        """Standard normal points, mapped to the standard normal law within the box."""
+        """Standard normal points, mapped to the standard normal distribution within the box."""
         sign, start, width = self._tails()
         u = sign * torch.special.ndtri(start + width * gaussian.cdf(sign * v))
         return u.clamp(self.lower, self.upper).clamp(-8, 8)

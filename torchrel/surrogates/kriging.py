@@ -77,7 +77,7 @@ class Kriging(Surrogate):
         return Terms.complete(self._input_sample(), _DEGREES[self.options["trend"]])
 
     def _tune(self, x: Tensor, y: Tensor, starts: int | None, generator: torch.Generator) -> float:
-        """Fit in the present frame, and return the log-likelihood. ``starts=None`` keeps trend and hyperparameters."""
+        """The log-likelihood of a fit under the present scaling. ``starts=None`` keeps trend and hyperparameters."""
         rows, _ = grouped(self.data_scaling(x), self._standardised(y))
         is_noisy = self.options["noise"] or bool(self.options["inducing"]) or rows.scatter > 1e-16 * len(y)
         inducing = self.options["inducing"]

@@ -69,7 +69,7 @@ class MarginPosterior:
             total += float(masses[which == output] @ correlation @ masses[which == output])
         return math.sqrt(total) or 1.0
 
-    def law(self, u: Tensor) -> ScalarDistribution:
+    def distribution(self, u: Tensor) -> ScalarDistribution:
         """Somewhat too wide, so that points drawn for it reach all that could fail."""
         mean, deviation, _ = self(u, by_mean=True)
         return Adapted(Normal(mean, _WIDER * deviation, validate_args=False), u.device)
