@@ -83,3 +83,15 @@ def test_denoising_does_not_take_collapses_for_noise():
     result = tr.denoise(tr.Problem(X, tr.Table(x, y), above=1.5), seed=0)
     assert "wild_values" in result.warning_codes
     assert result.trust == "unreliable"
+
+
+@pytest.mark.parametrize(("side", "warns"), [("below", True), ("above", False)])
+def test_one_wild_run_is_a_fault_and_a_warning_on_the_side_of_failure(side, warns):
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal(1000)
+    y = x + rng.standard_normal(len(x))
+    y[x.argsort()[500]] = -12
+    emulator = Linear(X).fit(x, y, seed=0)
+    assert "one has a normal score of -1" in emulator.calibration().faults[-1]
+    result = tr.failure_probability(emulator, **{side: -3.0 if side == "below" else 3.0}, seed=0)
+    assert ("poor_calibration_on_held_out_runs" in result.warning_codes) == warns

@@ -58,6 +58,9 @@ class Calibration:
         faults = [f"{k / n:.1%} of them {what}" for what, (k, p) in counts.items() if unlikely(k, n, p)]
         if p_value < ALARM and distance > 0.02:
             faults.insert(0, f"their Kolmogorov distance from the predicted distributions is {distance:.3f}")
+        furthest = scores[scores.abs().argmax()]
+        if 2 * n * gaussian.cdf(-furthest.abs()) < ALARM:
+            faults.append(f"one has a normal score of {furthest:.1f}, which {n:,} runs do not reach by chance")
         outside, below, above = (k / n for k, _ in counts.values())
         return cls(n, float(bounded(log_density).mean()), distance, p_value, 1 - outside, below, above, tuple(faults))
 

@@ -9,11 +9,13 @@ from torch import Tensor
 from torchrel import gaussian
 from torchrel.diagnostics import Diagnostic
 from torchrel.emulators.base import Emulator
-from torchrel.emulators.calibration import ALARM, unlikely
+from torchrel.emulators.calibration import ALARM, Calibration, unlikely
 from torchrel.emulators.responses import heaps
 from torchrel.emulators.runs import FEW_FAILURES
 from torchrel.estimators.expectation import Integral
 from torchrel.problem import Failure
+
+_SAFE_SCORE = 3.0  # beyond the 1% quantile, and within chance for any number of runs
 
 _MUCH = 0.25  # the share of Pf that may come from beyond the runs without a warning
 
@@ -67,7 +69,7 @@ def weigh(
         share_beyond_runs=float(contributions[outside].sum()),
         share_beyond_tails=float(contributions[integral.s < 1 / len(s)].sum()),
     )
-    return evidence, _extrapolation(emulator, failure, evidence), _misfit(emulator, evidence, s)
+    return evidence, _extrapolation(emulator, failure, evidence), _misfit(emulator, failure, evidence, s)
 
 
 def _extrapolation(emulator: Emulator, failure: Failure, evidence: Evidence) -> list[Diagnostic]:
@@ -115,9 +117,12 @@ def _extrapolation(emulator: Emulator, failure: Failure, evidence: Evidence) -> 
     return warnings
 
 
-def _misfit(emulator: Emulator, evidence: Evidence, s: Tensor) -> list[Diagnostic]:
+def _misfit(emulator: Emulator, failure: Failure, evidence: Evidence, s: Tensor) -> list[Diagnostic]:
     n, failed, expected, warnings = len(s), evidence.failed_runs, evidence.expected_failed_runs, []
-    if faults := emulator.calibration().faults:
+    scores, log_density = emulator._held_out
+    # A lone run that is far out on the safe side says nothing about Pf.
+    scores = failure.sign * (failure.sign * scores).clamp(max=_SAFE_SCORE)
+    if faults := Calibration.of(scores, log_density).faults:
         warnings.append(Diagnostic.of("poor_calibration_on_held_out_runs", f"{'; '.join(faults)}. Look for outliers."))
     elif fault := _fault_near_failure(emulator.held_out_scores, s * (1 - s)):
         warnings.append(Diagnostic.of("poor_calibration_near_failure", f"{fault}. Add runs there."))

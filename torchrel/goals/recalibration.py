@@ -1,8 +1,7 @@
 """Uncertainty about an emulator's form where it matters: near failure, whatever it does elsewhere.
 
 A fit serves the bulk of the runs first. Among the few near failure, its distributions can be shifted or too wide
-without
-costing it much likelihood, and draws of its coefficients know nothing of that. Held-out scores show it.
+without costing it much likelihood, and draws of its coefficients know nothing of that. Held-out scores show it.
 """
 
 import math
