@@ -170,3 +170,15 @@ def test_a_smooth_emulator_names_the_remedy_for_pass_or_fail():
     x, y = runs(50)
     with pytest.raises(tr.InputError, match="name no emulator, or use location_scale"):
         tr.SPCE(AB).fit(x, y > 0)
+
+
+# Plots
+
+
+@pytest.mark.parametrize("kind", ["pass or fail", "collapsing"])
+def test_no_panel_is_flattened_by_a_collapse_or_shows_quantiles_of_pass_or_fail(kind):
+    respond, threshold, _ = RESPONSES[kind]
+    x, y = runs(300)
+    figure = tr.plot(tr.emulate(tr.Problem(AB, tr.Table(x, respond(y)), above=threshold), seed=0))
+    responses = [ax for ax in figure.axes if ax.get_ylabel() == "Response"]
+    assert [ax.get_ylim()[1] < 5 for ax in responses] == ([] if kind == "pass or fail" else [True])

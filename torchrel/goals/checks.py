@@ -16,7 +16,6 @@ from torchrel.estimators.expectation import Integral
 from torchrel.problem import Failure
 
 _SAFE_SCORE = 3.0  # beyond the 1% quantile, and within chance for any number of runs
-
 _MUCH = 0.25  # the share of Pf that may come from beyond the runs without a warning
 
 

@@ -13,10 +13,10 @@ from torchrel.report.subject import Subject
 
 
 def quantile_bands(ax: Axes, subject: Subject) -> None:
-    """Along the one input, or else along the predicted median."""
+    """Along the one input, or else along the predicted median. Censored runs are drawn at their limit."""
     model, step = subject.model, len(subject.model.y) // 3000 + 1
     assert subject.failure is not None
-    x, y = model.x[::step], model.y[::step].cpu()
+    x, y = model.x[::step], model.y[::step].clamp(*model._range).cpu()
     levels = x.new_tensor([0.025, 0.25, 0.5, 0.75, 0.975])[:, None]
     if len(subject.random) == 1:
         (along,), points = subject.grid(200)

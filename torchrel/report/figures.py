@@ -39,6 +39,7 @@ def of_result(subject: Subject) -> list[Panel]:
     has_runs, has_plane = subject.x is not None and bool(subject.random), len(subject.random) > 1
     has_model, is_levelled = has_runs and subject.model is not None, is_subset and not result.outputs
     is_emulated = isinstance(details, EmulatorDetails)
+    has_quantiles = has_model and is_emulated and details.choices.get("response") != "pass or fail"
     wanted = {
         panels.outputs: bool(result.outputs),
         panels.pf_history: has_history and not is_form,
@@ -49,9 +50,9 @@ def of_result(subject: Subject) -> list[Panel]:
         panels.samples: has_runs and not (has_model or is_levelled or is_form),
         panels.limit_state: has_model and not is_emulated,
         panels.partition: has_runs and has_plane and isinstance(details, SserDetails),
-        fitted.quantile_bands: has_model and is_emulated,
+        fitted.quantile_bands: has_quantiles,
         fitted.calibration: has_model and is_emulated,
-        fitted.exceedance: has_model and is_emulated,
+        fitted.exceedance: has_quantiles,
         fitted.conditional_pf: has_model and is_emulated,
         fitted.contribution: has_model and is_emulated,
         panels.importance_factors: details.design_points

@@ -119,7 +119,7 @@ def _on_codes(cells: Cells, values: Values, declared: list[float] | None) -> Cel
     listed = ", ".join(dict.fromkeys(f"{code:.10g}" for name in found for code in found[name]))
     raise InputError(
         f"{where}, which looks like a code for a missing value; set missing to [{listed}] to skip those rows, "
-        "or to [] if the values are real"
+        "or to [] if the values are real or stand for a collapse"
     )
 
 
