@@ -23,7 +23,7 @@ from experiments.validation.study import as_problem, run_study
 # The library on the cases
 
 
-@pytest.mark.parametrize(("name", "budget"), [("duffing", 80), ("gust_pressure", 60), ("line_faults", 140)])
+@pytest.mark.parametrize(("name", "budget"), [("duffing", 80), ("gust_pressure", 60), ("line_faults", 110)])
 def test_small_studies_agree_with_the_exact_pf(name, budget):
     assert name in TUNED
     records = [run_study(CASES[name], seed, budget, cap=600) for seed in range(2)]

@@ -61,6 +61,7 @@ class Emulator(Resizable):
     _weights: Tensor
     _data_shaped: tuple[str, ...] = ("x", "y", "_held_out", "_refits", "_weights")
     _fewest_values = 4  # distinct responses that a fit needs
+    _is_bounded = False  # whether a fit may end the response's range
     _former_names: ClassVar[dict[str, str]] = {"frame": "data_scaling"}
 
     @checked
@@ -357,7 +358,8 @@ class Emulator(Resizable):
         """Diagnostics on new runs; without any, on the fitted runs, each held out by cross-validation."""
         if x is None and y is None:
             self._require_fitted()
-            return Calibration.of(*self._held_out)
+            return Calibration.of(self._held_out[0], self._held_out[1], self._is_bounded)
         x, y = runs.paired(self.inputs, x, y, self.device)
         runs.require_complete(self.inputs, x, y)
-        return Calibration.of(*self._judged(x, y, streams.generator(0, self.device)))
+        scores, log_density = self._judged(x, y, streams.generator(0, self.device))
+        return Calibration.of(scores, log_density, self._is_bounded)

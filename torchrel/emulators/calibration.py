@@ -44,8 +44,11 @@ class Calibration:
     faults: tuple[str, ...]
 
     @classmethod
-    def of(cls, scores: Tensor, log_density: Tensor) -> "Calibration":
-        """From each run's normal score in its distribution, and its log density."""
+    def of(cls, scores: Tensor, log_density: Tensor, is_bounded: bool = False) -> "Calibration":
+        """From each run's normal score in its distribution, and its log density.
+
+        A fit can end a bounded distribution at its own last run. A lone new run near or past that end is no fault.
+        """
         n, levels = len(scores), gaussian.cdf(scores)
         steps = levels.sort().values - torch.arange(n, dtype=scores.dtype, device=scores.device) / n
         distance = float(torch.maximum(steps.max(), 1 / n - steps.min()))
@@ -58,8 +61,8 @@ class Calibration:
         faults = [f"{k / n:.1%} of them {what}" for what, (k, p) in counts.items() if unlikely(k, n, p)]
         if p_value < ALARM and distance > 0.02:
             faults.insert(0, f"their Kolmogorov distance from the predicted distributions is {distance:.3f}")
-        furthest = scores[scores.abs().argmax()]
-        if 2 * n * gaussian.cdf(-furthest.abs()) < ALARM:
+        furthest = scores[(scores.abs() * log_density.isfinite()).argmax()]
+        if not is_bounded and 2 * n * gaussian.cdf(-furthest.abs()) < ALARM:
             faults.append(f"one has a normal score of {furthest:.1f}, which {n:,} runs do not reach by chance")
         outside, below, above = (k / n for k, _ in counts.values())
         return cls(n, float(bounded(log_density).mean()), distance, p_value, 1 - outside, below, above, tuple(faults))

@@ -121,7 +121,7 @@ def _misfit(emulator: Emulator, failure: Failure, evidence: Evidence, s: Tensor)
     scores, log_density = emulator._held_out
     # A lone run that is far out on the safe side says nothing about Pf.
     scores = failure.sign * (failure.sign * scores).clamp(max=_SAFE_SCORE)
-    if faults := Calibration.of(scores, log_density).faults:
+    if faults := Calibration.of(scores, log_density, emulator._is_bounded).faults:
         warnings.append(Diagnostic.of("poor_calibration_on_held_out_runs", f"{'; '.join(faults)}. Look for outliers."))
     elif fault := _fault_near_failure(emulator.held_out_scores, s * (1 - s)):
         warnings.append(Diagnostic.of("poor_calibration_near_failure", f"{fault}. Add runs there."))

@@ -50,6 +50,8 @@ class GLaM(PolynomialEmulator):
     0.5
     """
 
+    _is_bounded = True
+
     @checked
     def __init__(
         self,

@@ -189,6 +189,9 @@ class LocationScale(Emulator):
                 assert isinstance(fitted, ShiftedAndScaled)
                 errors = fitted.error(member.scaling.response_transform(self.y))
                 is_apart = family.side * errors > _APART
+                # The usual mode of a count is a whole step wide, even if nearly all its runs give one value.
+                usual = member.scaling.response_transform.inverse(fitted.location)
+                is_apart &= (self.y - usual).abs() >= _APART * self._step
                 count += float(member.weight * is_apart.sum())
         return count
 
