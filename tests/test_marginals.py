@@ -177,7 +177,6 @@ def test_a_law_of_no_width_is_a_constant():
         (tr.Gamma(shape=1, scale=1, bounds=(900, None)), stats.expon(900)),
         (tr.Laplace(location=0, scale=1, bounds=(800, None)), stats.expon(800)),
     ],
-    ids=repr,
 )
 def test_bounds_in_a_tail_too_far_out_for_floats(marginal, exact):
     u = torch.linspace(-4, 4, 9, dtype=torch.float64)
