@@ -13,6 +13,7 @@ from torchrel.inputs.joint import Inputs
 from torchrel.inputs.marginal import Constant
 
 FEW_FAILURES = 8  # with fewer, the count of failed runs is too uncertain (by over a third) to check a fit
+UNCHECKED_SHARE = 0.25  # of Pf: if more comes from beyond what the runs can check, it rests on the emulator's form
 
 
 def fewest(inputs: Inputs) -> int:

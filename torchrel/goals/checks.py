@@ -11,12 +11,11 @@ from torchrel.diagnostics import Diagnostic
 from torchrel.emulators.base import Emulator
 from torchrel.emulators.calibration import ALARM, Calibration, unlikely
 from torchrel.emulators.responses import heaps
-from torchrel.emulators.runs import FEW_FAILURES
+from torchrel.emulators.runs import FEW_FAILURES, UNCHECKED_SHARE
 from torchrel.estimators.expectation import Integral
 from torchrel.problem import Failure
 
 _SAFE_SCORE = 3.0  # beyond the 1% quantile, and within chance for any number of runs
-_MUCH = 0.25  # the share of Pf that may come from beyond the runs without a warning
 
 
 @dataclass(frozen=True)
@@ -73,7 +72,7 @@ def weigh(
 
 def _extrapolation(emulator: Emulator, failure: Failure, evidence: Evidence) -> list[Diagnostic]:
     warnings = []
-    if evidence.share_beyond_runs > _MUCH:
+    if evidence.share_beyond_runs > UNCHECKED_SHARE:
         warnings.append(
             Diagnostic.of(
                 "extrapolation",
@@ -81,7 +80,7 @@ def _extrapolation(emulator: Emulator, failure: Failure, evidence: Evidence) -> 
                 "checks the emulator. Add runs there.",
             )
         )
-    if evidence.share_beyond_tails > _MUCH:
+    if evidence.share_beyond_tails > UNCHECKED_SHARE:
         warnings.append(
             Diagnostic.of(
                 "extrapolation",

@@ -13,6 +13,7 @@ from torchrel.emulators.base import Emulator
 from torchrel.emulators.calibration import bounded
 from torchrel.emulators.regression.emulator import Family, LocationScale
 from torchrel.emulators.responses import censoring
+from torchrel.emulators.runs import UNCHECKED_SHARE
 from torchrel.estimators.expectation import weighted_points
 from torchrel.problem import Failure
 
@@ -22,7 +23,6 @@ _DECISIVE = 3.0  # a lead in held-out log-likelihood: odds of 20 to 1
 # again once they have tripled.
 _GROWTH_TO_SEARCH, _GROWTH_TO_COMPARE = 1.5, 3
 _MANY_RUNS = 20_000  # beyond these a second fit is dear, and the runs can check the first
-_MUCH = 0.25  # the share of Pf from beyond what the runs can check, above which the tail's family matters
 
 
 def _families(failure: Failure) -> tuple[Family, Family]:
@@ -45,7 +45,8 @@ def _has_outliers(emulator: Emulator, failure: Failure) -> bool:
 def _rests_on_tail(emulator: Emulator, failure: Failure, generator: torch.Generator) -> bool:
     inputs, cut = emulator.inputs, emulator._continuous(failure)
     found = weighted_points(lambda u: emulator(inputs.from_normal(u)), inputs.dim, cut, 1024, generator)
-    return not float((found.weights * found.s)[found.s >= 1 / len(emulator.y)].sum()) > (1 - _MUCH) * found.value
+    within_reach = float((found.weights * found.s)[found.s >= 1 / len(emulator.y)].sum())
+    return not within_reach > (1 - UNCHECKED_SHARE) * found.value
 
 
 def _lead(challenger: Emulator, holder: Emulator) -> Tensor:

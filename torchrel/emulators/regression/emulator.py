@@ -208,7 +208,11 @@ class LocationScale(Emulator):
         return Limits(lower, upper, *[(lower + upper) / 2] * 2)
 
     def _spread(self, y: Tensor, step: float, generator: torch.Generator) -> Tensor:
-        self._limits = y.new_tensor(limits := self._limits_for(y, step))
+        self._limits = y.new_tensor(self._limits_for(y, step))
+        return self._spread_within_limits(y, step, generator)
+
+    def _spread_within_limits(self, y: Tensor, step: float, generator: torch.Generator) -> Tensor:
+        limits = self.limits
         return super()._spread(y, step, generator).where((y > limits.lower) & (y < limits.upper), y)
 
     def _learn(self, x: Tensor, y: Tensor, span: runs.Span, generator: torch.Generator) -> tuple[Tensor, bool]:
@@ -232,7 +236,7 @@ class LocationScale(Emulator):
 
     def _judged(self, x: Tensor, y: Tensor, generator: torch.Generator) -> Tensor:
         limits, points = self.limits, self._points(x)
-        y = Emulator._spread(self, y, float(self._step), generator).where((y > limits.lower) & (y < limits.upper), y)
+        y = self._spread_within_limits(y, float(self._step), generator)
         latent = self._averaged([member(points, self._has_scale) for member in self.members])
         return _judged(latent, y.clamp(limits.low_cut, limits.high_cut), limits.sides(y), generator)
 
