@@ -37,7 +37,7 @@ def test_small_studies_agree_with_the_exact_pf(name, budget):
 
 
 def test_one_case_of_each_kind_is_set_aside():
-    assert [[case.name in SET_ASIDE for case in kind].count(True) for kind in KINDS] == [1] * 8
+    assert [[case.name in SET_ASIDE for case in kind].count(True) for kind in KINDS] == [1] * 16
     assert len(TUNED) == 2 * len(SET_ASIDE)
 
 

@@ -45,3 +45,15 @@ class Case:
         """Whether one new run at each point fails."""
         y = self.simulate(x, generator)
         return y >= self.above if self.below is None else y <= self.below
+
+
+class KnownDistribution(Case):
+    """A case that defines ``distribution(x)``, a SciPy distribution of the response at each point, and no more."""
+
+    def simulate(self, x, generator):
+        return self.distribution(x).rvs(size=len(x), random_state=generator).astype(float)
+
+    def conditional_pf(self, x):
+        if self.below is not None:
+            return self.distribution(x).cdf(self.below)
+        return self.distribution(x).sf(np.nextafter(self.above, -np.inf))  # a count fails at the threshold too
