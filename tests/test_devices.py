@@ -255,6 +255,13 @@ def test_a_training_step_waits_for_nothing(deep):
 
 
 @only_without_gpu
+def test_an_active_study_seldom_waits_for_the_device():
+    with simulated_cuda() as gpu:
+        tr.active(tr.benchmark("rs_stochastic"), budget=250, seed=1, device="cuda")
+    assert 0 < gpu.waits.total() < 2000
+
+
+@only_without_gpu
 @pytest.mark.parametrize(("gigabytes", "factor"), [(1, 1), (16, 8), (140, 32)])
 def test_chunks_grow_with_a_gpus_memory(gigabytes, factor):
     with simulated_cuda(gigabytes):

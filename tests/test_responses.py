@@ -9,6 +9,7 @@ from toys import tensor
 import torchrel as tr
 from torchrel.distributions.standard_errors import (
     ExtremeValueError,
+    FlexibleError,
     LogisticError,
     NormalError,
     PeakError,
@@ -58,11 +59,27 @@ def test_peaks_have_the_tail_of_the_largest_of_many_rayleigh_values(side):
     np.testing.assert_allclose((ours.sf, ours.cdf)[side < 0](side * y), exact, rtol=1e-3)
 
 
+@pytest.mark.parametrize("power", [0.6, 1.0, 1.5])
+def test_flexible_errors_without_skew_are_sinh_arcsinh(power):
+    """At a power of 1 that is the normal distribution."""
+    ours, e = ShiftedAndScaled(FlexibleError(), tensor([0.0, 0.0, 0.0, -np.log(power)])), np.linspace(-5, 5, 11)
+    scores = 1.3 * np.sinh(power * np.arcsinh(e)) / np.sinh(power * np.arcsinh(1.3))
+    np.testing.assert_allclose(ours.cdf(e), stats.norm.cdf(scores), rtol=1e-9)
+    np.testing.assert_allclose(ours.sf(e), stats.norm.sf(scores), rtol=1e-9)
+
+
+def test_a_flexible_tail_has_its_density_as_its_slope_even_at_zero():
+    ours, e = ShiftedAndScaled(FlexibleError(), tensor([0.0, 0.0, 0.5, 0.2])), tensor([-2.0, 0.0, 3.0]).requires_grad_()
+    torch.testing.assert_close(torch.autograd.grad(ours.cdf(e).sum(), e)[0], ours.log_prob(e.detach()).exp())
+
+
 @pytest.mark.parametrize(
     ("family", "shapes"),
     [
         (NormalError(), []),
         (LogisticError(), []),
+        (FlexibleError(), [0.6, 0.3]),
+        (FlexibleError(), [-0.4, -0.2]),
         (ExtremeValueError(1), [-0.4]),
         (ExtremeValueError(-1), [0.1]),
         (PeakError(1), [-0.3]),
@@ -141,6 +158,36 @@ def test_the_default_finds_a_rare_mode():
     assert "a rare second mode" in result.details.choices["response"]
     assert covers(result, 0.015)
     assert result.pf == pytest.approx((y > 4).mean(), rel=0.3)
+
+
+def test_a_rare_mode_may_keep_to_a_band_of_one_input():
+    x, y = runs(1500)
+    chance = 0.3 * np.exp(-(((x[:, 1] - 0.8) / 0.25) ** 2))
+    y = 0.3 * y + 6 * (np.random.default_rng(1).random(len(y)) < chance)
+    result = tr.emulate(tr.Problem(AB, tr.Table(x, y), above=4.0), seed=0)
+    below, inside, above = result.model.conditional_pf([[0, -0.5], [0, 0.8], [0, 2.0]], above=4.0).tolist()
+    assert inside == pytest.approx(0.3, abs=0.12)  # three standard errors of the 130 runs near the band's middle
+    assert max(below, above) < 0.01
+
+
+@pytest.mark.parametrize("noise", [stats.t(5), stats.gamma(4, scale=0.5)], ids=["student", "gamma"])
+def test_the_default_follows_a_tail_that_is_not_normal(noise):
+    x = runs(3000)[0]
+    y, threshold = 0.3 * x[:, 0] + noise.rvs(len(x), random_state=1), noise.isf(2e-3)
+    exact = stats.norm.expect(lambda a: noise.sf(threshold - 0.3 * a))
+    result = tr.emulate(tr.Problem(AB, tr.Table(x, y), above=threshold), confidence=0.99, seed=0)
+    assert covers(result, exact)
+    assert exact / 2 < result.pf < 2 * exact  # a normal tail gives under a sixth
+
+
+def test_a_loaded_state_replaces_all_that_an_earlier_fit_had_read():
+    x, y = runs(200)
+    capped = tr.LocationScale(AB, families=("logistic",)).fit(x, np.minimum(y.round(), 1), seed=0)
+    other = tr.LocationScale(AB, families=("normal",)).fit(x, np.exp(y), seed=0)
+    other.conditional_pf(x, above=0.5)
+    other.load_state_dict(capped.state_dict())
+    assert other.choices == capped.choices
+    assert torch.equal(other.conditional_pf(x, above=0.5), capped.conditional_pf(x, above=0.5))
 
 
 def test_active_learning_works_from_pass_or_fail():

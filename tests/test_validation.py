@@ -57,7 +57,7 @@ def test_new_runs_agree_with_the_reference(case):
     u = (1 + 3 / dimension) * generator.standard_normal((4000, dimension)).clip(-3, 3)
     failed = u[case.fails(case.from_normal(u), generator)]
     centre = np.average(failed, axis=0, weights=stats.norm.pdf(failed).prod(1) ** (1 - (1 + 3 / dimension) ** -2))
-    u, weights = references.weighted_points(centre, 2**13, generator)
+    u, weights = references.weighted_points(centre, 2**19 if reference.pf < 1e-5 else 2**13, generator)
     terms = weights * case.fails(case.from_normal(u.clip(-8, 8)), generator)
     standard_error = np.hypot(stats.sem(terms), reference.pf_error)
     assert abs(terms.mean() - reference.pf) < 4 * standard_error < 0.8 * reference.pf

@@ -103,6 +103,8 @@ def as_tensor(values: Any, what: str, device: Device = None) -> Tensor:
     """Numbers as a float64 tensor. A tensor keeps its graph, and its device unless one is given."""
     if isinstance(values, Tensor):
         return values.to(device=device, dtype=torch.float64)
+    if isinstance(values, float):  # filling makes no copy, for which the host would wait
+        return torch.full((), values, dtype=torch.float64, device=device or "cpu")
     try:
         if np.iscomplexobj(values):
             raise ValueError("these are complex")

@@ -16,6 +16,7 @@ from torchrel.inputs.joint import Inputs
 from torchrel.inputs.variable import Variable
 from torchrel.simulators.function import Simulator
 from torchrel.simulators.table import Table
+from torchrel.transfers import constant
 
 Side = Literal["below", "above"]
 System = Literal["series", "parallel"]
@@ -111,7 +112,7 @@ class Question:
 
     def margins(self, y: Tensor) -> Tensor:
         """How far outputs (n, k) are from their thresholds. They fail at or below zero."""
-        signs, thresholds = y.new_tensor([[failure.sign, failure.threshold] for failure in self.criteria]).T
+        signs, thresholds = constant(tuple((own.sign, own.threshold) for own in self.criteria), y.device, y.dtype).T
         return signs * (y - thresholds)
 
     def margin(self, margins: Tensor) -> Tensor:

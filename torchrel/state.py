@@ -4,10 +4,12 @@ import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
+
+from torchrel.transfers import constant
 
 GLOBAL_STATE = threading.RLock()
 """Held while something process-wide is changed: the global generator, Pyro's stack, warning filters, plot styles."""
@@ -59,6 +61,26 @@ class Resizable(nn.Module):
     _data_shaped: tuple[str, ...] = ()
     _former_names: ClassVar[dict[str, str]] = {}  # of its parts in the states of earlier releases, and their new ones
 
+    def __init__(self) -> None:
+        super().__init__()
+        self._known: dict[str, tuple[Tensor, Any]] = {}
+
+    def _on_host(self, name: str) -> Any:
+        """A small buffer as plain numbers. It is read from the device once, so it must not be changed in place."""
+        buffer = getattr(self, name)
+        if name not in self._known or self._known[name][0] is not buffer:
+            self._known[name] = buffer, buffer.tolist()
+        return self._known[name][1]
+
+    def _set_from_host(self, name: str, values: Any, device: torch.device) -> None:
+        """Replace such a buffer by a number or a tuple."""
+        setattr(self, name, constant(values, device, getattr(self, name).dtype).clone())
+        self._known[name] = getattr(self, name), values
+
+    def _blank_on(self, device: torch.device) -> Self:
+        """For a new module, whose state is all placeholders: as ``to``, but without a copy of each."""
+        return self._apply(lambda placeholder: torch.zeros_like(placeholder, device=device))
+
     def _before_loading(self, state_dict: dict[str, Any], prefix: str) -> None:
         """Make room for a state."""
         for name in self._data_shaped:
@@ -70,5 +92,6 @@ class Resizable(nn.Module):
             name, dot, rest = key.removeprefix(prefix).partition(".")
             if name in self._former_names:
                 state_dict[prefix + self._former_names[name] + dot + rest] = state_dict.pop(key)
+        self._known = {}
         self._before_loading(state_dict, prefix)
         super()._load_from_state_dict(state_dict, prefix, *args)

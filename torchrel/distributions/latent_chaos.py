@@ -104,12 +104,12 @@ def by_rule(
         spacing: How many noise widths apart the components may lie. The ripple is 2 exp(-2π²/spacing²).
     """
     count, device, levels = scaled.shape[1], scaled.device, _levels(latent, scaled, value, most, spacing)
-    sizes = torch.bincount(levels, minlength=1).tolist()
+    sizes = (levels == torch.arange(most + 1, device=device)[:, None]).sum(1).tolist()
     order = levels.argsort(stable=True) if max(sizes) < len(levels) else None
     if order is not None:
         scaled, value = scaled[order], value[order]
     parts, start = [], 0
-    for level, size in enumerate(sizes):
+    for level, size in [(level, size) for level, size in enumerate(sizes) if size] or [(0, 0)]:
         polynomials, weights = (part.to(scaled.dtype) for part in _rule(latent, level, reach, count, device))
         chunk, stop = _CELLS * (1 if device.type == "cpu" else 32 * chunks.scale(device)) // len(weights), start + size
         for first in range(start, stop if len(value) else 1, chunk):
@@ -134,6 +134,10 @@ class LatentChaos(ScalarDistribution):
         self.coefficients, self.sigma, self.latent = coefficients, sigma, latent
         super().__init__(torch.Size(np.broadcast_shapes(coefficients.shape[:-1], sigma.shape)), coefficients.device)
 
+    @property
+    def _is_normal(self) -> bool:
+        return self.latent == "normal" and self.coefficients.shape[-1] <= 2
+
     def _mix(self, value: Any, function: Callable[..., Tensor], most: int, is_rough: bool = False) -> Tensor:
         level = self._tensor(value) / self.sigma
         shape, count = np.broadcast_shapes(level.shape, self.batch_shape), self.coefficients.shape[-1]
@@ -145,10 +149,14 @@ class LatentChaos(ScalarDistribution):
         return by_rule(function, self.latent, scaled, level, _MAX_NODE, most).view(shape)
 
     def log_prob(self, value: Any) -> Tensor:
+        if self._is_normal:
+            return gaussian.log_pdf((self._tensor(value) - self.mean) / self.stddev) - self.stddev.log()
         mixed = self._mix(value, lambda _, w, r: torch.addcmul(w.log(), r, r, value=-0.5).logsumexp(1), 8)
         return mixed - self.sigma.log() - gaussian.LOG_ROOT_2PI
 
     def _tail(self, value: Any, sign: int) -> Tensor:
+        if self._is_normal:
+            return gaussian.cdf(sign * (self._tensor(value) - self.mean) / self.stddev)
         # A tail errs by at most one node's weight however coarse the rule, so fewer doublings do. The clamp
         # keeps erfc off its slow path for subnormal numbers, and changes nothing above the floor.
         factor, is_rough = -sign * math.sqrt(0.5), _is_rough.get()

@@ -14,11 +14,19 @@ from torchrel.distributions.scalar import ScalarDistribution
 
 
 class Shape(NamedTuple):
-    """The normal prior of a shape parameter, and the prior deviation of its slope in each standardised input."""
+    """The normal prior of a shape parameter.
+
+    Attributes:
+        slope: The prior deviation of its slope in each of the leading standardised inputs.
+        trend: The same for its slope in the standardised location.
+        is_quadratic: Whether it is a parabola in each input, as steep as the evidence says.
+    """
 
     mean: float
     deviation: float
     slope: float = 0.0
+    trend: float = 0.0
+    is_quadratic: bool = False
 
 
 class ErrorFamily(ABC):
@@ -138,12 +146,57 @@ class PeakError(ExtremeValueError):
         return torch.where(shaped > 0, shaped.expm1(), 2 * shaped / (1 + (1 + 2 * shaped.abs()).sqrt()))
 
 
+class FlexibleError(ErrorFamily):
+    """A normal variable z, bent so that each tail has a power of its own: e grows as |z|^(1 / δ(1 ∓ k)).
+
+    With t = asinh e, z is proportional to sinh(δ (t - k (√(1 + t²) - 1))). For k = 0 that is the sinh-arcsinh
+    distribution of Jones and Pewsey (2009). The shapes are atanh k, which skews it to the right, and -log δ, which
+    lengthens both tails. At zero it is normal.
+    """
+
+    # Two deviations reach Gumbel's skew and the tails of Student's distribution with 5 degrees of freedom. The skew of
+    # a count or of a sum changes with its mean.
+    priors = (Shape(0.0, 0.4, trend=0.1), Shape(0.0, 0.2))
+    _PIVOT = 1.3  # δ leaves the quantiles at ±1.3 in place, so that its estimate hardly depends on the scale's
+    _LARGEST_SKEW = 0.999
+
+    def _parts(self, shapes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """k, δ, and the factor of the sinh."""
+        skew, power = self._LARGEST_SKEW * shapes[..., 0].tanh(), (-shapes[..., 1].clamp(-2, 2)).exp()
+        return skew, power, self._PIVOT / (power * math.asinh(self._PIVOT)).sinh()
+
+    def _score(self, e: Tensor, shapes: Tensor) -> tuple[Tensor, Tensor]:
+        """z, and its slope in e."""
+        (skew, power, factor), e = self._parts(shapes), e.clamp(-1e8, 1e8)
+        # torch's own asinh and sinh take several times as long as a logarithm and an exponential.
+        side, hypotenuse = torch.ones_like(e).copysign(e.detach()), (1 + e * e).sqrt()
+        t = side * (side * e + hypotenuse).log()
+        root = (1 + t * t).sqrt()
+        grown = (power * (t - skew * (root - 1))).exp()
+        slope = (grown + 1 / grown) * (1 - skew * t / root) * power / hypotenuse
+        return factor / 2 * (grown - 1 / grown), factor / 2 * slope
+
+    def log_density(self, e: Tensor, shapes: Tensor) -> Tensor:
+        score, slope = self._score(e, shapes)
+        return gaussian.log_pdf(score) + slope.log()
+
+    def log_tail(self, e: Tensor, shapes: Tensor, sign: int) -> Tensor:
+        return torch.special.log_ndtr(sign * self._score(e, shapes)[0])
+
+    def quantile(self, p: Tensor, shapes: Tensor) -> Tensor:
+        skew, power, factor = self._parts(shapes)
+        a = (torch.special.ndtri(p) / factor).asinh() / power - skew  # t - k √(1 + t²)
+        e = ((a + skew * (a * a + 1 - skew * skew).sqrt()) / (1 - skew * skew)).sinh()
+        return e.where(a.isfinite(), a)
+
+
 @dataclass(frozen=True)
 class RareMode(ErrorFamily):
     """A few runs follow a second, normal mode, away to one ``side`` of the ``usual`` one.
 
     Its shapes follow those of the usual mode: the logit of its share, and the logs of its distance and of its width
-    over that distance. Share and distance may vary with the inputs, by a factor of about 1.3 for each deviation.
+    over that distance. The distance may vary with the inputs, by a factor of about 1.3 for each deviation. The share
+    may rise with any of them, or peak within a band.
     """
 
     usual: ErrorFamily
@@ -152,7 +205,7 @@ class RareMode(ErrorFamily):
     @property
     def priors(self) -> tuple[Shape, ...]:  # type: ignore[override]
         # About 0.2% to 15% of the runs, 2 to 30 deviations out. What is nearer or commoner is no mode of its own.
-        return (*self.usual.priors, Shape(-4.0, 1.2, 0.25), Shape(2.1, 0.7, 0.25), Shape(-1.2, 0.5))
+        return (*self.usual.priors, Shape(-4.0, 1.2, is_quadratic=True), Shape(2.1, 0.7, 0.25), Shape(-1.2, 0.5))
 
     def _parts(self, e: Tensor, shapes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         logit, log_distance, log_ratio = shapes[..., -3:].unbind(-1)

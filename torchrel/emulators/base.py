@@ -226,8 +226,9 @@ class Emulator(Resizable):
         spread = self._spread(y, step, generator)
         with torch.no_grad():
             self._held_out, converged = learn(x, spread, runs.Span.of(y, step, possible), generator)
-        self.x, self.y, self._step, self._weights = x, y, y.new_tensor(step), y[:0].clone()
-        self._converged = torch.tensor(converged, device=x.device)
+        self.x, self.y, self._weights = x, y, y[:0].clone()
+        self._set_from_host("_step", step, x.device)
+        self._set_from_host("_converged", converged, x.device)
         return self
 
     def _spread(self, y: Tensor, step: float, generator: torch.Generator) -> Tensor:
@@ -236,7 +237,7 @@ class Emulator(Resizable):
 
     def _judged(self, x: Tensor, y: Tensor, generator: torch.Generator) -> Tensor:
         """:func:`judged` for new runs."""
-        return judged(self(x), self._spread(y, float(self._step), generator))
+        return judged(self(x), self._spread(y, self._on_host("_step"), generator))
 
     def _learn(self, x: Tensor, y: Tensor, span: runs.Span, generator: torch.Generator) -> tuple[Tensor, bool]:
         """Fit the parameters. Returns :func:`judged` for held-out runs, and whether the optimizer settled."""
@@ -360,7 +361,7 @@ class Emulator(Resizable):
     @property
     def converged(self) -> bool:
         """Whether the last fit reached a maximum of the likelihood or, if it samples, passed its diagnostics."""
-        return bool(self._converged)
+        return self._on_host("_converged")
 
     @property
     def _fault(self) -> str:
@@ -396,7 +397,7 @@ class Emulator(Resizable):
 
     def _snapped(self, failure: Failure, before: float, after: float) -> Failure:
         """The threshold rounded onto a count's grid towards failure, with shifts of part of a step."""
-        step = failure.sign * float(self._step)
+        step = failure.sign * self._on_host("_step")
         if not step:
             return failure
         origin = float(self.y[0])

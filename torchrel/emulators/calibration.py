@@ -4,9 +4,11 @@ from dataclasses import dataclass
 
 import torch
 from scipy import stats
+from scipy.special import ndtr
 from torch import Tensor
 
 from torchrel import gaussian
+from torchrel.transfers import read
 
 ALARM = 1e-3  # the p-value below which a mismatch is not put down to chance
 
@@ -51,21 +53,27 @@ class Calibration:
         """
         n, levels = len(scores), gaussian.cdf(scores)
         steps = levels.sort().values - torch.arange(n, dtype=scores.dtype, device=scores.device) / n
-        distance = float(torch.maximum(steps.max(), 1 / n - steps.min()))
+        distance, mean_log_density, furthest, *tails = read(
+            torch.maximum(steps.max(), 1 / n - steps.min()),
+            bounded(log_density).mean(),
+            scores.take((scores.abs() * log_density.isfinite()).argmax()),
+            ((levels - 0.5).abs() > 0.45).sum(),
+            (levels < 0.01).sum(),
+            (levels > 0.99).sum(),
+        )
         p_value = float(stats.kstwobign.sf(distance * (n**0.5 + 0.12)))  # Stephens' small-sample form
         counts = {
-            "lie outside the central 90% of their distribution": (int(((levels - 0.5).abs() > 0.45).sum()), 0.1),
-            "lie below their 1% quantile": (int((levels < 0.01).sum()), 0.01),
-            "lie above their 99% quantile": (int((levels > 0.99).sum()), 0.01),
+            "lie outside the central 90% of their distribution": (int(tails[0]), 0.1),
+            "lie below their 1% quantile": (int(tails[1]), 0.01),
+            "lie above their 99% quantile": (int(tails[2]), 0.01),
         }
         faults = [f"{k / n:.1%} of them {what}" for what, (k, p) in counts.items() if unlikely(k, n, p)]
         if p_value < ALARM and distance > 0.02:
             faults.insert(0, f"their Kolmogorov distance from the predicted distributions is {distance:.3f}")
-        furthest = scores[(scores.abs() * log_density.isfinite()).argmax()]
-        if not is_bounded and 2 * n * gaussian.cdf(-furthest.abs()) < ALARM:
+        if not is_bounded and 2 * n * ndtr(-abs(furthest)) < ALARM:
             faults.append(f"one has a normal score of {furthest:.1f}, which {n:,} runs do not reach by chance")
         outside, below, above = (k / n for k, _ in counts.values())
-        return cls(n, float(bounded(log_density).mean()), distance, p_value, 1 - outside, below, above, tuple(faults))
+        return cls(n, mean_log_density, distance, p_value, 1 - outside, below, above, tuple(faults))
 
 
 def bounded(log_density: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchrel.problem import Failure
+from torchrel.transfers import read
 
 _FEW_VALUES = 3  # with no more, only the side of the threshold can be learned
 # A heap holds this many runs, this share of them, and this many times any value beside it; so a count is none.
@@ -19,12 +20,15 @@ _PAST = (
 def heaps(y: Tensor) -> tuple[float | None, float | None]:
     """The least and the greatest response, each if many runs give exactly that."""
     values, counts = y.unique(return_counts=True)
+    if len(values) < 2:
+        return None, None
 
-    def heap(end: int, beside: Tensor) -> float | None:
-        least = max(_HEAP_RUNS, _HEAP_SHARE * len(y), _HEAP_RATIO * int(beside.max()) * (beside.max() > 1))
-        return float(values[end]) if len(values) == 2 or counts[end] >= least else None
+    def heap(value: float, count: float, beside: float) -> float | None:
+        least = max(_HEAP_RUNS, _HEAP_SHARE * len(y), _HEAP_RATIO * beside * (beside > 1))
+        return value if len(values) == 2 or count >= least else None
 
-    return (heap(0, counts[1:4]), heap(-1, counts[-4:-1])) if len(values) > 1 else (None, None)
+    ends = read(values[0], counts[0], counts[1:4].max(), values[-1], counts[-1], counts[-4:-1].max())
+    return heap(*ends[:3]), heap(*ends[3:])
 
 
 def collapses(y: Tensor, failure: Failure) -> Tensor:

@@ -11,8 +11,10 @@ from torchrel.arguments import as_tensor, require_finite
 from torchrel.errors import InputError
 from torchrel.inputs.joint import Inputs
 from torchrel.inputs.marginal import Constant, Marginal
+from torchrel.transfers import read
 
 FEW_FAILURES = 8  # with fewer, the count of failed runs is too uncertain (by over a third) to check a fit
+JITTER = 1e-6  # noise added to the standardised response, without which an exact fit has no maximum likelihood
 UNCHECKED_SHARE = 0.25  # of Pf: if more comes from beyond what the runs can check, it rests on the emulator's form
 
 
@@ -38,6 +40,8 @@ def paired(inputs: Inputs, x: Any, y: Any, device: torch.device | None) -> tuple
 
 
 def require_complete(inputs: Inputs, x: Tensor, y: Tensor) -> None:
+    if (x.isfinite().all() & y.isfinite().all()).item():
+        return
     require_finite(y, "the response")
     for name, column in zip(inputs, x.T, strict=True):
         require_finite(column, f"input {name!r}")
@@ -61,8 +65,8 @@ def _require_every_label(name: str, marginal: Marginal, column: Tensor) -> None:
 
 
 def require_varied(inputs: Inputs, x: Tensor) -> None:
-    for name, column in zip(inputs, x.T, strict=True):
-        low, high, marginal = float(column.min()), float(column.max()), inputs[name]
+    for name, column, (low, high) in zip(inputs, x.T, torch.stack([x.amin(0), x.amax(0)], 1).tolist(), strict=True):
+        marginal = inputs[name]
         if marginal.labels:
             _require_every_label(name, marginal, column)
         elif low == high and marginal.support[0] < marginal.support[1]:
@@ -93,11 +97,12 @@ def require_learnable(inputs: Inputs, x: Tensor, y: Tensor, fewest_values: int =
 def lattice_step(y: Tensor) -> float:
     """The spacing of a response that keeps to a grid, as counts do in any unit; zero for any other."""
     values = y.unique()
-    gap = float(values.diff().min())
-    cells = float(values[-1] - values[0]) / gap
-    if len(values) == len(y) or cells > 1e6:
+    if len(values) == len(y):
         return 0.0
-    step = float(values[-1] - values[0]) / round(cells)
+    gap, extent = read(values.diff().min(), values[-1] - values[0])
+    if extent / gap > 1e6:
+        return 0.0
+    step = extent / round(extent / gap)
     places = (values - values[0]) / step
     return step if (places - places.round()).abs().max() < 1e-4 else 0.0
 
@@ -113,8 +118,9 @@ class Span(NamedTuple):
     @classmethod
     def of(cls, y: Tensor, step: float = 0.0, possible: float | None = None) -> "Span":
         """A count gets log(y + 1), and room beyond its last cell, whose edge is an artefact."""
-        ends = [float(y.min()) - 0.9 * step, float(y.max()) + 0.9 * step, *([] if possible is None else [possible])]
-        return cls(min(ends), max(ends), -step if y.min() >= 0 else step, possible)
+        low, high = read(y.min(), y.max())
+        ends = [low - 0.9 * step, high + 0.9 * step, *([] if possible is None else [possible])]
+        return cls(min(ends), max(ends), -step if low >= 0 else step, possible)
 
 
 def folds(n: int, generator: torch.Generator) -> list[tuple[Tensor, Tensor]]:

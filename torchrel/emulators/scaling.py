@@ -54,9 +54,8 @@ class Scaling(Resizable):
     def fitted(
         cls, inputs: Inputs, x: Tensor, response_transform: ResponseTransform, coordinates: Sequence[Coordinate] = ()
     ) -> "Scaling":
-        scaling = cls(inputs).to(x.device)
-        if coordinates:
-            scaling.kinds = torch.tensor([_COORDINATES.index(name) for name in coordinates], device=x.device)
+        scaling = cls(inputs)
+        scaling._set_from_host("kinds", tuple(map(_COORDINATES.index, coordinates)) or (0,) * len(inputs), x.device)
         mapped = scaling._mapped(x)
         varies = mapped.amax(0) > mapped.amin(0)
         scaling.centre = torch.where(varies, mapped.mean(0), mapped[0])
@@ -64,17 +63,19 @@ class Scaling(Resizable):
         return scaling
 
     def clone(self) -> "Scaling":
-        twin = Scaling(self.inputs).to(self.width.device)
-        twin.load_state_dict(self.state_dict())
+        twin = Scaling(self.inputs)
+        for name, buffer in self.named_buffers():
+            setattr(twin, name, buffer.detach().clone())
+        twin._set_from_host("kinds", tuple(self._on_host("kinds")), self.width.device)
         return twin
 
     @property
     def is_set(self) -> bool:
-        return bool(self.width.any())
+        return any(self._on_host("width"))
 
     @property
     def coordinates(self) -> list[Coordinate]:
-        return [_COORDINATES[kind] for kind in self.kinds.tolist()]
+        return [_COORDINATES[kind] for kind in self._on_host("kinds")]
 
     @property
     def response_transform(self) -> ResponseTransform:
@@ -98,7 +99,7 @@ class Scaling(Resizable):
                 columns += [(column == k).to(x.dtype) for k in range(1, len(self.inputs[name].labels))]
             else:
                 columns.append(column)
-        return torch.stack(columns, -1)
+        return torch.stack(columns).movedim(0, -1)  # stored by column, which is faster
 
     def forward(self, x: Tensor) -> Tensor:
         return (self._mapped(x) - self.centre) / self.width

@@ -14,6 +14,7 @@ from torchrel.distributions.scalar import ScalarDistribution
 from torchrel.estimators.clusters import clusters, effective_size, flattened
 from torchrel.estimators.mixture import SOBOL_PARTS, GaussianMixture
 from torchrel.problem import Failure
+from torchrel.transfers import constant, read
 
 REPLICATES = 8  # independent copies of the points, whose scatter gives the error
 _MAX_BATCH = 2**15
@@ -55,11 +56,17 @@ class Integral:
 
     def share(self, where: Tensor) -> float:
         """Of the value, that which comes from these points."""
-        return float((self.weights * self.s / self.value).nan_to_num(0)[where].sum())
+        return float((self.weights * self.s / self.value).nan_to_num(0).where(where, 0).sum())
 
     def share_beyond_tails(self, n_runs: int) -> float:
         """That which comes from conditional probabilities too small for so many runs to check."""
         return self.share(self.s < 1 / n_runs)
+
+    @property
+    def noise_share(self) -> float | None:
+        """E[s (1 - s)] / (Pf (1 - Pf)): the part of the outcome's variance that the inputs leave open."""
+        variance = self.value * (1 - self.value)
+        return min(float(self.weights @ (self.s * (1 - self.s))) / variance, 1.0) if variance else None
 
     def thinned(self, n: int, generator: torch.Generator) -> "Integral":
         """At most ``n`` points, for the integrals of models that are close to this one.
@@ -70,7 +77,7 @@ class Integral:
         if len(self.s) <= n:
             return self
         parts = torch.stack([self.weights * self.s, self.weights * (self.s * (1 - self.s)).sqrt(), self.weights**0])
-        odds = parts.new_tensor(_THINNING_SHARES) @ (parts / parts.sum(1, keepdim=True)).nan_to_num(0)
+        odds = constant(_THINNING_SHARES, parts.device) @ (parts / parts.sum(1, keepdim=True)).nan_to_num(0)
         order = self.s.argsort()  # systematic sampling in this order stratifies by s
         picked = order[_systematic(odds[order], n, generator)]
         return Integral(self.points[picked], (self.weights * odds.sum() / odds / n)[picked], self.s[picked], self.error)
@@ -83,21 +90,21 @@ def _searching(dim: int, device: torch.device) -> GaussianMixture:
     )
 
 
-def _on_clusters(u: Tensor, weights: Tensor, generator: torch.Generator) -> GaussianMixture:
+def _on_clusters(u: Tensor, weights: Tensor, size: float, generator: torch.Generator) -> GaussianMixture:
     """Unit Gaussians on the clusters of weighted points, plus two defensive components about the origin.
 
     One is the standard normal density, which bounds the importance weights. The other reaches as far out as the points
-    do, in all directions, for any failure region that they missed.
+    do, in all directions, for any failure region that they missed. ``size`` is the effective number of points.
     """
     weights, dim = weights / weights.sum(), u.shape[1]
-    count = int(min(_MOST_CLUSTERS, max(1, float(effective_size(weights)) / (_CLUSTER_SIZE + dim))))
+    count = int(min(_MOST_CLUSTERS, max(1, size / (_CLUSTER_SIZE + dim))))
     rows = _systematic(weights, _CLUSTERED_POINTS, generator)
     centres, members = clusters(u[rows], torch.ones_like(rows, dtype=u.dtype), count, generator)
     favour = members.sum(0).sqrt()  # roots favour small regions
-    spread = math.sqrt(max(float(weights @ u.square().mean(1)), 1.0))
+    spread = (weights @ u.square().mean(1)).clamp(min=1).sqrt()
     edges = (favour.cumsum(0) / favour.sum() * (SOBOL_PARTS - sum(_DEFENSIVE_PARTS))).round()
-    parts = torch.cat([edges.diff(prepend=edges.new_zeros(1)), edges.new_tensor(_DEFENSIVE_PARTS)])
-    scales = u.new_tensor([1.0] * (count + 1) + [spread])
+    parts = torch.cat([edges.diff(prepend=edges.new_zeros(1)), constant(_DEFENSIVE_PARTS, u.device)])
+    scales = torch.cat([u.new_ones(count + 1), spread[None]])
     return GaussianMixture.isotropic(parts, torch.cat([centres, u.new_zeros(2, dim)]), scales)
 
 
@@ -113,18 +120,19 @@ def adapted(
         u, ratio = mixture.sobol(n, generator)
         distribution = distribution_at(u)
         weights = ratio * failure.probability(distribution, failure.threshold).nan_to_num(0)
-        if effective_size(weights) >= needed:
+        if (size := float(effective_size(weights))) >= needed:
             arrivals += 1
         else:
             mild = (failure.sign * distribution.sample(generator=generator)).nanquantile(_MILD_QUANTILE) * failure.sign
             if not failure.occurs(mild):
-                levels = mild + (failure.threshold - mild) * u.new_tensor(_LADDER)
+                levels = mild + (failure.threshold - mild) * constant(_LADDER, u.device)
                 ladder = ratio * failure.probability(distribution, levels[:, None]).nan_to_num(0)
                 weights = ladder[max(int((effective_size(ladder) >= needed).sum()) - 1, 0)]
             if not weights.max() > 0:
                 break
             weights = flattened(weights, needed)
-        mixture = _on_clusters(u, weights, generator)
+            size = float(effective_size(weights))
+        mixture = _on_clusters(u, weights, size, generator)
         if arrivals == _FITS_AT_THRESHOLD:
             break
     return mixture
@@ -161,15 +169,17 @@ def expectation(
 
     The points grow in number until the numerical CoV is at most ``target_cov``, or a cap is reached.
     """
+    chunks.reuse_freed_memory()
     mixture, n, foreseen = adapted(distribution_at, dim, failure, generator), _FEWEST_POINTS, 0.0
     while True:
         u, ratio = mixture.sobol(n, generator, REPLICATES)
         s = _tails(distribution_at, u, failure)
-        if (ratio * s).mean() > 0.5:  # normalised weights make a certain failure come out as 1
-            ratio = (ratio.view(REPLICATES, n) / ratio.view(REPLICATES, n).mean(1, keepdim=True)).flatten()
+        # Normalised weights make a certain failure come out as 1.
+        normalised = (ratio.view(REPLICATES, n) / ratio.view(REPLICATES, n).mean(1, keepdim=True)).flatten()
+        ratio = normalised.where((ratio * s).mean() > 0.5, ratio)
         means = (ratio * s).view(REPLICATES, n).mean(1)
-        value = float(means.mean())
-        cov = float((means / value).std()) / math.sqrt(REPLICATES) if value > 0 else 0.0
+        value, scatter = read(means.mean(), (means / means.mean()).std())
+        cov = scatter / math.sqrt(REPLICATES) if value > 0 else 0.0
         if not cov > target_cov or n >= _MAX_BATCH:
             # The search tends to stop where the copies agree by luck, so the round before has a say in the error.
             return Integral(u, ratio / len(u), s, max(cov, foreseen) * value)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchrel import streams
+from torchrel.estimators.clusters import squared_distances
 from torchrel.inputs.designs import shifted_sobol
 
 SOBOL_PARTS = 32  # a component's share of Sobol points is a multiple of 1/32, so that it gets a balanced run of them
@@ -75,7 +76,7 @@ class GaussianMixture:
     def log_ratio(self, u: Tensor) -> Tensor:
         """log q / φ at points (n, dim), where φ is the standard normal density."""
         if self.axes is None:
-            squares = (torch.cdist(u, self.centres) / self.scales[:, :1].sum(1).clamp(min=1e-300)).square()
+            squares = squared_distances(u, self.centres).T / self.scales[:, :1].sum(1).square().clamp(min=1e-300)
         else:
             parts = zip(self.centres, self.scales, self.axes, strict=True)
             squares = torch.stack([((u - c) @ (axes / scales)).square().sum(1) for c, scales, axes in parts], 1)

@@ -14,6 +14,7 @@ from torchrel.emulators.responses import heaps
 from torchrel.emulators.runs import FEW_FAILURES, UNCHECKED_SHARE
 from torchrel.estimators.expectation import Integral
 from torchrel.problem import Failure
+from torchrel.transfers import read
 
 _SAFE_SCORE = 3.0  # beyond the 1% quantile, and within chance for any number of runs
 
@@ -38,7 +39,7 @@ class Evidence:
 
 def _beyond(runs: Tensor, points: Tensor) -> Tensor:
     varies = runs.amax(0) > runs.amin(0)
-    runs, points = runs[:, varies], points[:, varies]
+    runs, points = runs * varies, points * varies
     centre = runs.mean(0)
     values, vectors = torch.linalg.eigh((runs - centre).T @ (runs - centre))
     whiten = vectors / values.clamp(min=1e-9).sqrt()
@@ -69,9 +70,10 @@ def weigh(
         integral: With physical inputs as its points.
         s: The emulator's s at its runs.
     """
+    failed, expected = read(failure.occurs(emulator.y).sum(), s.sum())
     evidence = Evidence(
-        failed_runs=int(failure.occurs(emulator.y).sum()),
-        expected_failed_runs=float(s.sum()),
+        failed_runs=int(failed),
+        expected_failed_runs=expected,
         share_beyond_runs=share_beyond_runs(emulator, integral, s),
         share_beyond_tails=integral.share_beyond_tails(len(s)),
     )
@@ -165,10 +167,10 @@ def _fault_near_failure(scores: Tensor, variances: Tensor) -> str | None:
     """A test of the held-out runs with the highest ``variances`` s(1 - s), since they decide Pf."""
     count = max(20, len(scores) // 20)
     near = scores[variances.topk(count).indices].clamp(-4, 4)
-    shift, outside = float(near.mean()), int((gaussian.cdf(-near.abs()) < 0.05).sum())
+    shift, outside = read(near.mean(), (gaussian.cdf(-near.abs()) < 0.05).sum())
     if abs(shift) > max(0.15, stats.norm.isf(ALARM / 2) / count**0.5):
         return f"held-out runs there miss their predictions by {shift:+.2f} standard deviations on average"
-    if unlikely(outside, count, 0.1):
+    if unlikely(int(outside), count, 0.1):
         return f"{outside / count:.0%} of the held-out runs there lie outside the central 90% of their distribution"
     return None
 

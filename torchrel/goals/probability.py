@@ -23,8 +23,10 @@ from torchrel.inputs.marginal import Constant
 from torchrel.learning.integrals import INTEGRATION_COV, integrate
 from torchrel.problem import Failure, Question
 from torchrel.result import Result
+from torchrel.transfers import constant
 
 DRAFT_EFFORT = 0.3  # the share of the draws and of their points, where an estimate only steers
+_MARKS = (0.05, 0.5, 0.95)  # the quantiles that describe a spread
 _DRAWS, _DRAW_POINTS = 300, 768
 _DESCRIBED_POINTS = 2**14  # that say which inputs matter and where failures lie, to about 1%
 _ORDINARY_BIAS = 0.1  # in the reliability index: an offset of the draws' median up to this always counts in full
@@ -48,7 +50,7 @@ def _interval(pf: float, draws: Tensor, error: float, confidence: float) -> tupl
     Each side takes its width from the draws on that side, plus the offset of their median from the
     estimate, which is a sign of bias. ``error`` is a further standard error of Pf.
     """
-    marks = [pf, *draws.quantile(draws.new_tensor([0.05, 0.5, 0.95])).tolist()]
+    marks = [pf, *draws.quantile(constant(_MARKS, draws.device)).tolist()]
     scores, z = stats.norm.ppf(np.clip(marks, 1e-300, 1 - 1e-16)), stats.norm.isf((1 - confidence) / 2)
     extra = error / stats.norm.pdf(scores[0])
 
@@ -85,16 +87,11 @@ def _importance(inputs: Inputs, integral: Integral) -> dict[str, float]:
     return dict(sorted(shares, key=lambda pair: -pair[1]))
 
 
-def _noise_share(integral: Integral) -> float | None:
-    variance = integral.value * (1 - integral.value)
-    return min(float(integral.weights @ (integral.s * (1 - integral.s))) / variance, 1.0) if variance else None
-
-
 def _governing(inputs: Inputs, integral: Integral) -> dict[str, tuple[float, ...]]:
     """Each random input's 5%, 50% and 95% quantiles among the runs that fail."""
     values, order = integral.points[:, inputs._random].T.sort()
     shares = (integral.weights * integral.s)[order].cumsum(1)
-    ranks = torch.searchsorted(shares, shares[:, -1:] * shares.new_tensor([0.05, 0.5, 0.95]))
+    ranks = torch.searchsorted(shares, shares[:, -1:] * constant(_MARKS, shares.device))
     quantiles = values.gather(1, ranks.clamp(max=values.shape[1] - 1)).tolist()
     return {inputs.names[j]: tuple(row) for j, row in zip(inputs._random, quantiles, strict=True)}
 
@@ -176,7 +173,7 @@ def result_from(
         importance=_importance(emulator.inputs, described) if described else {},
         model_free=free,
         governing=_governing(emulator.inputs, described) if described and pf else {},
-        noise_share=_noise_share(integral),
+        noise_share=integral.noise_share,
     )
     return Result(
         method="emulate",

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchrel import gaussian
 from torchrel.emulators.tail import TailStretch
+from torchrel.transfers import constant
 
 _SHIFT, _STRETCH = 0.5, 0.4  # prior deviations of a misfit: in the scores' mean, and in the log of their spread
 _SMALLEST = 12
@@ -55,7 +56,7 @@ def _bent_locally(drawn: Tensor, fitted: Tensor, at_runs: Tensor, scores: Tensor
     cell = (0.25 * (variance / 2).sqrt() / k).log()
     log_odds = gain + prior + cell - math.log(len(sizes))
     accounts = torch.stack(torch.broadcast_tensors(shift, stretch, variances[sizes - 1, None, None])).flatten(1)
-    accounts = torch.cat([accounts, near.new_tensor([[0.0], [0.0], [1.0]])], 1)  # the last one bends nothing
+    accounts = torch.cat([accounts, constant((0, 0, 1), near.device)[:, None]], 1)  # the last one bends nothing
     odds = torch.cat([log_odds.flatten(), near.new_zeros(1)]).softmax(0)
     shift, stretch, edge = accounts[:, torch.multinomial(odds, len(drawn), True, generator=generator), None]
     return torch.where(fitted * (1 - fitted) >= edge, (drawn - shift) * (-stretch).exp(), drawn)

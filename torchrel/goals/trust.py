@@ -44,9 +44,10 @@ def reconciled(
         return replace(answer.spanning(free.ci), warnings=(warning,), trust="unreliable")
     if not misfit:
         return answer
-    answer = answer.spanning(count_interval(answer.pf, evidence, confidence))
+    counted = count_interval(answer.pf, evidence, confidence)
     if free and has_both:  # the misfit has been put to the test where it matters, and does no harm
-        return answer
+        return answer.spanning(min(counted, free.ci, key=lambda ends: ends[1] - ends[0]))
+    answer = answer.spanning(counted)
     note = "The interval is widened to what the count of runs at or past the limit allows. Try another emulator."
     is_vouched_for = has_both and all(warning.code != "poor_calibration_at_the_threshold" for warning in misfit)
     warnings = (*misfit[:-1], misfit[-1].followed_by(note))

@@ -8,15 +8,16 @@ from torch import Tensor
 from torchrel.inputs import closed_form
 from torchrel.inputs.closed_form import Lognormal, Normal
 from torchrel.inputs.marginal import Marginal
+from torchrel.transfers import constant
 
 
 class _Affine:
     def __init__(self, marginals: list[Normal]) -> None:
-        rows = [[marginal._location for marginal in marginals], [marginal._scale for marginal in marginals]]
-        self.rows, self.is_log = torch.tensor(rows, dtype=torch.float64, device="cpu"), type(marginals[0]) is Lognormal
+        self.rows = tuple(own._location for own in marginals), tuple(own._scale for own in marginals)
+        self.is_log = type(marginals[0]) is Lognormal
 
     def __call__(self, scores: Tensor) -> Tensor:
-        locations, scales = self.rows.to(scores.device)
+        locations, scales = constant(self.rows, scores.device)
         values = torch.addcmul(locations, scales, scores)
         return values.exp_() if self.is_log else values
 

@@ -215,7 +215,7 @@ class Inputs:
                 scores.append(self._conditional[i].given(columns, is_impossible).to_normal(columns[i]))
             else:
                 scores.append(marginal.to_normal(columns[i]))
-        return torch.stack(scores, -1)[..., self._random]
+        return torch.stack([scores[i] for i in self._random], -1) if self._random else torch.stack(scores, -1)[..., :0]
 
     def to_normal(self, x: Any) -> Tensor:
         """Map inputs to standard normal space, by the Rosenblatt transform. It inverts :meth:`from_normal`.

@@ -83,16 +83,16 @@ class ExperimentalDesign:
         return len(self.x)
 
     def add(self, batch: Batch, y: Tensor) -> None:
-        number = int(self.batches[-1]) + 1 if len(self) else 0
+        number = self.batches[-1] + 1 if len(self) else 0
         self.y = torch.cat([self.y, y]) if len(self) else y
         self.x, self.u = torch.cat([self.x, batch.x]), torch.cat([self.u, self.inputs._places(batch.x)])
         self.weights = torch.cat([self.weights, batch.weights])
-        self.batches = torch.cat([self.batches, self.batches.new_full((len(batch),), number)])
-        is_drawn = batch.weights.new_tensor([why in ("design", "acquisition") for why in batch.purposes]).bool()
-        is_drawn &= batch.density is not None
-        self._is_in_mixture = torch.cat([self._is_in_mixture, is_drawn & ~batch.weights.isnan()])
+        self.batches = torch.cat([self.batches, self.batches.new_zeros(len(batch)) + number])
+        is_drawn = [why in ("design", "acquisition") and bool(batch.density) for why in batch.purposes]
+        has_weight = batch.weights.new_tensor(is_drawn).bool() & ~batch.weights.isnan()
+        self._is_in_mixture = torch.cat([self._is_in_mixture, has_weight])
         if batch.density:
-            self._densities.append((int(is_drawn.sum()), batch.density))
+            self._densities.append((sum(is_drawn), batch.density))
 
     @torch.no_grad()
     def mixture_weights(self) -> Tensor | None:
@@ -127,7 +127,8 @@ class ExperimentalDesign:
 
     def valid(self, output: int = 0) -> tuple[Tensor, Tensor]:
         """The inputs and one output of those runs, which are all that a model is fitted to."""
-        return self.x[is_valid := self.is_valid], self.y[is_valid, output]
+        rows = self.is_valid.nonzero()[:, 0]
+        return self.x[rows], self.y[rows, output]
 
     def has_both_outcomes(self, outputs: Sequence[int]) -> bool:
         """Whether the system of these outputs has failed in one run and held in another."""

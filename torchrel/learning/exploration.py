@@ -78,5 +78,5 @@ def in_gaps(u: Tensor, made: Tensor, n: int, favour: Tensor | float = 1.0) -> Te
     distances, picked = gaps(u, made), torch.zeros(n, dtype=torch.long, device=u.device)
     for k in range(n):
         picked[k] = (distances * favour).argmax()
-        distances = torch.minimum(distances, (u - u[picked[k]]).norm(dim=1))
+        distances = torch.minimum(distances, (u - u[picked[k : k + 1]]).norm(dim=1))
     return picked

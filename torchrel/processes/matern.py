@@ -57,7 +57,8 @@ def _right(points: Tensor) -> Tensor:
 
 
 def _distances(left: Tensor, right: Tensor) -> Tensor:
-    return (left @ right).abs_().sqrt_()
+    squares = (left @ right).abs_().clamp_(min=1e-300)
+    return squares.mul_(squares.rsqrt())  # torch's rsqrt is faster than its sqrt
 
 
 def _correlation(r: Tensor, nu: float) -> Tensor:

@@ -26,7 +26,8 @@ class ArchSnap(Case):
 
     def conditional_pf(self, x):
         chance, snapped, elastic = self.modes(x)
-        return chance * ndtr(np.log(snapped / self.above) / 0.1) + (1 - chance) * ndtr(np.log(elastic / self.above) / 0.1)
+        with_snap, without = ndtr(np.log(np.array([snapped, elastic]) / self.above) / 0.1)
+        return chance * with_snap + (1 - chance) * without
 
 
 class ToolChatter(Case):

@@ -36,7 +36,6 @@ _SELECTION_ROWS = 20_000  # with a trainer, the terms are chosen on this many
 # all rows has converged within k of the optimum, and its Newton steps stop within k over this number.
 _POLISH_MARGIN = 10
 _CONVERGED_GAIN = 0.1  # in log-likelihood: a last Newton step of under √0.2 = 0.45 standard errors
-_JITTER = 1e-6  # noise added to the standardised response, without which an exact fit has no maximum likelihood
 # An interval is read from the 5% tails of the draws. With twice that weight, it reaches another fit's own estimate.
 _OTHER_WEIGHT = 0.1
 Degree = Annotated[int, Field(ge=1, le=40)]
@@ -51,7 +50,7 @@ class _Alternative(Resizable):
 
     def __init__(self, scaling: Scaling) -> None:
         super().__init__()
-        self.data_scaling, self.expansion = scaling, Expansion().requires_grad_(False)
+        self.data_scaling, self.expansion = scaling, Expansion()._blank_on(scaling.width.device).requires_grad_(False)
 
 
 class PolynomialEmulator(Emulator):
@@ -96,7 +95,7 @@ class PolynomialEmulator(Emulator):
         return twin
 
     def _take_in(self, x: Tensor, y: Tensor, generator: torch.Generator) -> None:
-        y = self._spread(y, float(self._step), generator)
+        y = self._spread(y, self._on_host("_step"), generator)
         for scaling, expansion in self._models():
             family = self._family(expansion).regularised(len(self.y) + len(y))
             expansion.take_in(family, scaling(x), scaling.response_transform(y))
@@ -136,7 +135,7 @@ class PolynomialEmulator(Emulator):
         coordinates: Any = "physical" if published and options["coordinates"] == "auto" else options["coordinates"]
         transform: Any = "identity" if published and options["transform"] == "auto" else options["transform"]
         found = proposals(self.inputs, x, y, span, FIRST_ROWS, coordinates, transform, options["max_degree"])
-        jitter = _JITTER * streams.normal((len(y),), generator)
+        jitter = runs.JITTER * streams.normal((len(y),), generator)
         return found, lambda proposal: View.of(
             proposal, x, y, jitter, options["max_degree"], options["q_norms"], published
         )

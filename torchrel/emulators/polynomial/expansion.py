@@ -58,7 +58,7 @@ class Expansion(Resizable):
         self.to(theta.device)
         self.__dict__.pop("_sizes", None)
         self.coefficients.data, self.coefficients.grad = theta, None
-        self.slots = slots_of(terms, theta.device)
+        self.slots = slots_of(terms, theta.device).clone()
         self.indices = torch.tensor([index for _, index in terms], device=theta.device)
         self.recurrence, self.trend = view.recurrence.clone(), theta.new_tensor(list(view.trend.values()))
         self.trend_indices = self.indices.new_tensor(list(view.trend))
@@ -106,7 +106,7 @@ class Expansion(Resizable):
         """With coefficients (k, terms) in place of the module's own, the result is (k, n, slots)."""
         theta = self.coefficients if coefficients is None else coefficients
         matrix = by_slot(theta.double(), self.slots, self._sizes[0])
-        return torch.cat([self.basis(rows) @ matrix for rows in chunks.split(z)], -2)
+        return torch.cat([torch.einsum("nt,...ts->...ns", self.basis(rows), matrix) for rows in chunks.split(z)], -2)
 
     def take_in(self, family: Family, z: Tensor, t: Tensor) -> None:
         """Update the coefficients and their covariance by new standardised runs."""

@@ -4,6 +4,7 @@ import math
 from bisect import bisect_left
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import count, pairwise
 
 import torch
@@ -15,6 +16,7 @@ from torchrel.emulators.base import judged
 from torchrel.emulators.polynomial import allowance
 from torchrel.emulators.polynomial.family import Family, Term
 from torchrel.emulators.polynomial.newton import Newton, Quadratic, inverse_root
+from torchrel.transfers import constant
 
 Priors = Mapping[Term, tuple[float, float]]
 Blocks = Iterable[tuple[Tensor, Tensor]]
@@ -45,11 +47,11 @@ class Sample:
 
     def blocks(self, terms: Sequence[Term]) -> Iterator[tuple[Tensor, Tensor]]:
         """The basis (terms, rows) and the response, a block of rows at a time."""
-        indices = [index for _, index in terms]
+        indices = tuple(index for _, index in terms)
         degree, factors = max(map(max, indices)), max(len(index) - index.count(0) for index in indices)
         size = min(2**13, 2**22 // len(terms)) * chunks.scale(self.y.device)
         for table, y in zip(self.table.split(size, -1), self.y.split(size), strict=True):
-            yield products(table[:, : degree + 1], torch.tensor(indices, device=y.device), factors).T, y
+            yield products(table[:, : degree + 1], constant(indices, y.device, torch.long), factors).T, y
 
 
 @dataclass(frozen=True)
@@ -70,13 +72,13 @@ class Fit:
     hessian: Tensor
     promised: float
 
-    @property
+    @cached_property
     def coefficients(self) -> dict[Term, float]:
         return dict(zip(self.terms, self.theta.tolist(), strict=True))
 
 
 def slots_of(terms: Sequence[Term], device: torch.device) -> Tensor:
-    return torch.tensor([slot for slot, _ in terms], device=device)
+    return constant(tuple(slot for slot, _ in terms), device, torch.long)
 
 
 def edges_of(terms: Sequence[Term]) -> list[int]:
@@ -124,9 +126,9 @@ def maximize(
 ) -> Fit:
     """Fit the coefficients of the terms of ``start``."""
     terms, priors, y = tuple(sorted(start)), priors or {}, sample.y
-    theta = y.new_tensor([start[term] for term in terms])
     slots, edges = slots_of(terms, y.device), edges_of(terms)
-    centre, precision = y.new_tensor([priors.get(t) or sample.family.prior(t, sample.deviation) for t in terms]).T
+    rows = [(start[term], *(priors.get(term) or sample.family.prior(term, sample.deviation))) for term in terms]
+    theta, centre, precision = (column.clone() for column in y.new_tensor(rows).T)
     cached = list(sample.blocks(terms)) if len(y) * len(terms) <= _CACHED_CELLS else None
     tilt = _leverage_tilt(sample, terms, priors, lambda: cached or sample.blocks(terms))
 

@@ -23,6 +23,7 @@ from torchrel.inputs.conditional import Conditional
 from torchrel.inputs.empirical import Empirical
 from torchrel.inputs.joint import Inputs
 from torchrel.inputs.marginal import Continuous
+from torchrel.transfers import constant
 
 Coordinates = Literal["auto", "physical", "log", "normal"]
 Transform = Literal["auto", "identity", "log", "sqrt", "shifted_log"]
@@ -69,14 +70,15 @@ class Proposal:
 def coordinate_sets(inputs: Inputs, x: Tensor, asked: Coordinates) -> list[tuple[Coordinate, ...]]:
     """The distinct choices of coordinates. An input stays physical where the other kind does not exist."""
     marginals = [inputs[name] for name in inputs]
-    ranges = list(zip(x.amin(0).tolist(), x.amax(0).tolist(), strict=True))
+    ranges = torch.stack([x.amin(0), x.amax(0)], 1).tolist()
     log: list[Coordinate] = []
     normal: list[Coordinate] = []
     for marginal, (low, high) in zip(marginals, ranges, strict=True):
         # A marginal that reaches zero with a density there (uniform from 0) would send the logarithm far
         # beyond the runs; normal scores do the same at any finite end.
         positive = low > 0 and marginal.support[0] >= 0 and low < high
-        clear = asked == "log" or float(marginal.from_normal(x.new_tensor(_FAR_SCORE))) > low / _MAX_LOG_RATIO
+        far = float(marginal.from_normal(constant(_FAR_SCORE, torch.device("cpu"))))
+        clear = asked == "log" or far > low / _MAX_LOG_RATIO
         log.append("log" if positive and clear else "physical")
         scored = isinstance(marginal, Continuous) and marginal.support[0] < low and high < marginal.support[1]
         scored = scored and (asked == "normal" or math.inf in (-marginal.support[0], marginal.support[1]))

@@ -71,7 +71,7 @@ def _published_ladder(
         if step < 2:  # at the first level the latent terms can collapse to zero, so the second restarts them
             start |= dict(zip(latent, (direction * sample.deviation / direction.norm()).tolist(), strict=True))
         fit = at_noise(sample, start, math.log(sample.deviation * _LEAST_NOISE ** (step / (_NOISE_LEVELS - 1))))
-        start = fit.coefficients
+        start = dict(fit.coefficients)
         yield (
             float(_held_out_densities(sample, fit, folds).sum()),
             Candidate(view, family, sample.deviation, len(view.y), fit),

@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, cast
 
 import torch
 from pydantic import Field
@@ -14,6 +14,9 @@ from torchrel.distributions.censored import Censored, Limits
 from torchrel.distributions.mixed import Mixed
 from torchrel.distributions.response import Response, Stacked
 from torchrel.distributions.scalar import ScalarDistribution
+
+# No candidate is the truth, and the bulk of the runs decides between them while Pf rests on the tail. So differences in
+# log evidence count half, as they do in the polynomial emulators' model averaging.
 from torchrel.distributions.standard_errors import (
     RareMode,
     ShiftedAndScaled,
@@ -23,16 +26,16 @@ from torchrel.emulators.base import Emulator, Models, shared
 from torchrel.emulators.polynomial.screening import Coordinates, coordinate_sets
 from torchrel.emulators.regression.local import Layout, err_alike, layout_for
 from torchrel.emulators.regression.member import FAMILIES, Family, Member
-from torchrel.emulators.regression.search import TRANSFORMS, Candidate, search, transforms
+from torchrel.emulators.regression.observations import side_counts
+from torchrel.emulators.regression.search import Candidate, search, transforms
 from torchrel.emulators.responses import heaps
 from torchrel.emulators.scaling import Coordinate
 from torchrel.errors import InputError
 from torchrel.inputs.joint import Inputs
 
-# No candidate is the truth, and the bulk of the runs decides between them while Pf rests on the tail. So differences in
-# log evidence count half, as they do in the polynomial emulators' model averaging.
 _TEMPERATURE = 2.0
 _APART = 8.0  # in scales of the usual mode, whose own tail holds 3e-4 there even if it is Gumbel's
+_SUSPECT = 5.0  # less, since a fit without a rare mode widens towards it; a normal error is that far once in 3 million
 _MOST_MEMBERS, _LEAST_WEIGHT = 5, 0.03
 _ROBUST = 1  # the logistic family, which an outlier does not rule
 
@@ -45,7 +48,8 @@ class LocationScale(Emulator):
 
     Args:
         inputs: The distribution of the inputs.
-        families: Of e. ``maxima`` and ``minima`` are extreme-value distributions with a free shape. ``peaks`` and
+        families: Of e. ``flexible`` has a free skew and free tails, and ``logistic`` exponential tails.
+            ``maxima`` and ``minima`` are extreme-value distributions with a free shape. ``peaks`` and
             ``troughs`` are the same in the bulk, but never bounded. ``rare_high`` and ``rare_low`` have a second mode
             to that side, which a few runs follow.
         lower, upper: Of a response at or beyond these, only the side counts. Pf then holds for thresholds between them.
@@ -70,7 +74,7 @@ class LocationScale(Emulator):
         self,
         inputs: Inputs,
         *,
-        families: Annotated[tuple[Family, ...], Field(min_length=1)] = ("normal", "logistic", "peaks", "troughs"),
+        families: Annotated[tuple[Family, ...], Field(min_length=1)] = ("normal", "flexible", "peaks", "troughs"),
         lower: Real | None = None,
         upper: Real | None = None,
         coordinates: Coordinates = "auto",
@@ -90,7 +94,7 @@ class LocationScale(Emulator):
     @property
     def limits(self) -> Limits:
         """Where the last fit censored the response."""
-        return Limits(*self._limits.tolist())
+        return Limits(*self._on_host("_limits"))
 
     def _shown(self, latent: ScalarDistribution) -> ScalarDistribution:
         return latent if self.limits == Limits() else Censored(latent, self.limits)
@@ -124,17 +128,17 @@ class LocationScale(Emulator):
             raise InputError(f"a {type(self).__name__} is fitted to all rows at once; leave out the trainer")
 
     def _draft(self) -> Emulator:
-        """Fewer transforms, and of the families only the logistic one or that with a rare mode."""
+        """Fewer transforms, and of the families only those with a rare mode, or else one that outliers do not rule."""
         twin, families = self._twin(), self._families
         rare = tuple(name for name in families if name.startswith("rare"))
-        twin._scalings_kept = 2 if rare else 1
-        twin._families = rare or (("logistic",) if "logistic" in families else families)
+        robust = tuple(name for name in families if name in ("flexible", "logistic"))
+        twin._scalings_kept, twin._families = 2 if rare else 1, rare or robust[:1] or families
         return twin
 
     def _take_in(self, x: Tensor, y: Tensor, generator: torch.Generator) -> None:
-        limits, y = self.limits, self._spread_within_limits(y, float(self._step), generator)
+        limits, y = self.limits, self._spread_within_limits(y, self._on_host("_step"), generator)
         sides, order = limits.sides(y).sort(stable=True)
-        counts = (sides + 1).bincount(minlength=3).tolist()
+        counts = side_counts(sides)
         for member in self._members:
             member.take_in(x[order], y[order].clamp(limits.low_cut, limits.high_cut), counts, self._has_scale)
 
@@ -145,18 +149,27 @@ class LocationScale(Emulator):
         Returns:
             That count, averaged over all fits by their weights.
         """
-        count = 0.0
-        for member in self._members:
-            if isinstance(family := member.family[1], RareMode):
-                fitted = member(self.x, self._has_scale).distribution
-                assert isinstance(fitted, ShiftedAndScaled)
-                errors = fitted.error(member.scaling.response_transform(self.y))
-                is_apart = family.side * errors > _APART
-                # The usual mode of a count is a whole step wide, even if nearly all its runs give one value.
-                usual = member.scaling.response_transform.inverse(fitted.location)
-                is_apart &= (self.y - usual).abs() >= _APART * self._step
-                count += float(member.weight * is_apart.sum())
-        return count
+        rare = [(member, family) for member in self._members if isinstance(family := member.family[1], RareMode)]
+        return sum(float(member.weight * self._runs_apart(member, family.side, _APART)) for member, family in rare)
+
+    @torch.no_grad()
+    def _has_outliers(self, side: int) -> bool:
+        """Whether a run lies so far above (1) or below (-1) the heaviest fit that it may belong to another mode."""
+        return bool(self._runs_apart(self._members[0], side, _SUSPECT))
+
+    @torch.no_grad()
+    def _typical_scale(self) -> float:
+        """The heaviest fit's median σ over the runs, as a share of the transformed response's deviation."""
+        return float(self._at_runs(self._members[0]).log_scale.median().exp())
+
+    def _at_runs(self, member: Member) -> ShiftedAndScaled:
+        return cast(ShiftedAndScaled, member(self.x, self._has_scale).distribution)
+
+    def _runs_apart(self, member: Member, side: int, scales: float) -> Tensor:
+        fitted, transform = self._at_runs(member), member.scaling.response_transform
+        # The usual mode of a count is a whole step wide, even if nearly all its runs give one value.
+        is_steps_away = (self.y - transform.inverse(fitted.location)).abs() >= scales * self._step
+        return ((side * fitted.error(transform(self.y)) > scales) & is_steps_away).sum()
 
     def _limits_for(self, y: Tensor, step: float) -> Limits:
         """``y`` is as it was given, and not yet spread over its cells."""
@@ -171,7 +184,7 @@ class LocationScale(Emulator):
         return Limits(lower, upper, *[(lower + upper) / 2] * 2)
 
     def _spread(self, y: Tensor, step: float, generator: torch.Generator) -> Tensor:
-        self._limits = y.new_tensor(self._limits_for(y, step))
+        self._set_from_host("_limits", tuple(self._limits_for(y, step)), y.device)
         return self._spread_within_limits(y, step, generator)
 
     def _spread_within_limits(self, y: Tensor, step: float, generator: torch.Generator) -> Tensor:
@@ -214,10 +227,12 @@ class LocationScale(Emulator):
     ) -> tuple[Candidate, Tensor]:
         """Make the best candidates the members. Returns the very best, and how the held-out runs fare."""
         evidence = torch.stack([candidate.fit.log_evidence for candidate in found])
-        if not evidence.max().isfinite():
-            raise InputError(f"{type(self).__name__} found no finite likelihood; check the response for wild values")
         weights, best = (evidence / _TEMPERATURE).softmax(0).topk(min(_MOST_MEMBERS, len(found)))
-        chosen, weights = [found[k] for k in best[weights >= _LEAST_WEIGHT]], weights[weights >= _LEAST_WEIGHT]
+        ranked = torch.stack([best.double(), weights], 1).tolist()
+        chosen = [found[int(k)] for k, weight in ranked if weight >= _LEAST_WEIGHT]
+        if not chosen:
+            raise InputError(f"{type(self).__name__} found no finite likelihood; check the response for wild values")
+        weights = weights[: len(chosen)]
         self.members = nn.ModuleList(map(Member.of, chosen, weights / weights.sum()))
         self.data_scaling, self._effective_terms = chosen[0].scaling.clone(), chosen[0].fit.effective_terms.clone()
         held_out = [member.with_parameters(c.fit.held_out) for member, c in zip(self._members, chosen, strict=True)]
@@ -225,7 +240,7 @@ class LocationScale(Emulator):
 
     def _judged(self, x: Tensor, y: Tensor, generator: torch.Generator) -> Tensor:
         limits, points = self.limits, self._points(x)
-        y = self._spread_within_limits(y, float(self._step), generator)
+        y = self._spread_within_limits(y, self._on_host("_step"), generator)
         latent = self._averaged([member(points, self._has_scale) for member in self.members])
         return _judged(latent, y.clamp(limits.low_cut, limits.high_cut), limits.sides(y), generator)
 
@@ -237,7 +252,7 @@ class LocationScale(Emulator):
                 member,
                 member.coefficients.detach() + streams.normal((count, len(member.root)), generator) @ member.root.T,
             )
-            for member, count in zip(members, shared(n, (float(member.weight) for member in members)), strict=True)
+            for member, count in zip(members, shared(n, (member.share for member in members)), strict=True)
             if count
         ]
         return lambda x: self._shown(Stacked([member(self._points(x), has_scale, own) for member, own in drawn]))
@@ -248,14 +263,14 @@ class LocationScale(Emulator):
         self._require_fitted()
         first, weights = self._members[0], dict[str, float]()
         for member in self._members:
-            weights[member.family[0]] = weights.get(member.family[0], 0.0) + float(member.weight)
+            weights[member.family[0]] = weights.get(member.family[0], 0.0) + member.share
         lower, upper = self._range
         kinds = [f"censored at {limit:g}" for limit in (lower, upper) if math.isfinite(limit)]
         kinds += ["a rare second mode"] * (self.runs_in_rare_mode() >= 1)
         return dict.fromkeys(("degree", "q_norm", "latent", "latent_degree", "sigma")) | {
             "coordinates": dict(zip(self.inputs, first.scaling.coordinates, strict=True)),
-            "transform": TRANSFORMS[int(first.kinds[1])],
-            "terms": round(float(self._effective_terms)),
+            "transform": first.transform,
+            "terms": round(self._on_host("_effective_terms")),
             "local_terms": first.projection.shape[-1] or None,
             "families": weights,
             "response": (", ".join(kinds) or "continuous") if self._has_scale else "pass or fail",

@@ -3,7 +3,6 @@
 They are a Gaussian process in finitely many terms (Nyström's), and are added only if neighbouring runs err alike.
 """
 
-import math
 from itertools import combinations
 from typing import NamedTuple
 
@@ -14,6 +13,7 @@ from torchrel import streams
 from torchrel.chaos.terms import Terms
 from torchrel.emulators.kernel_option import new_process
 from torchrel.processes.rows import Rows
+from torchrel.transfers import constant
 
 _TESTED_ROWS, _SEARCHED_ROWS, _NEIGHBOURS = 1500, 200, 4
 _ALIKE = 3.5  # standard errors: the largest of a dozen statistics passes it by chance once in 300 fits
@@ -45,6 +45,8 @@ class Local(NamedTuple):
     def of(cls, centres: Tensor, lengths: Tensor) -> "Local":
         """From standardised centres (..., m, d)."""
         lengths = lengths.expand(*centres.shape[:-2], 1, -1)
+        if not centres.shape[-2]:
+            return cls(lengths, centres, centres[..., :0])
         values, vectors = torch.linalg.eigh(_matern(centres / lengths, centres / lengths))
         return cls(lengths, centres / lengths, vectors / values.clamp(min=_LEAST_EIGENVALUE).sqrt()[..., None, :])
 
@@ -69,13 +71,13 @@ def err_alike(z: Tensor, scores: Tensor, leading: list[int], generator: torch.Ge
     z, scores = z[rows], scores[rows].clamp(-3, 3)
     scores = (scores - scores.mean()) / scores.std()
     spaces = {tuple(leading), *((j,) for j in leading), *combinations(leading[:4], 2)}
+    statistics = []
     for space in spaces:
-        distances = torch.cdist(z[:, space], z[:, space]).fill_diagonal_(torch.inf)
-        near = distances.topk(_NEIGHBOURS, largest=False).indices
+        own = z[:, constant(space, z.device, torch.long)]
+        near = torch.cdist(own, own).fill_diagonal_(torch.inf).topk(_NEIGHBOURS, largest=False).indices
         is_mutual = (near[near] == torch.arange(len(z), device=z.device)[:, None, None]).any(-1)
-        if (scores[:, None] * scores[near]).sum() > _ALIKE * math.sqrt(near.numel() + int(is_mutual.sum())):
-            return True
-    return False
+        statistics.append((scores[:, None] * scores[near]).sum() / (near.numel() + is_mutual.sum()).sqrt())
+    return bool(torch.stack(statistics).max() > _ALIKE)
 
 
 def layout_for(x: Tensor, z: Tensor, response: Tensor, generator: torch.Generator) -> Layout:

@@ -10,6 +10,7 @@ from torchrel.distributions.response import Response
 from torchrel.distributions.standard_errors import (
     ErrorFamily,
     ExtremeValueError,
+    FlexibleError,
     LogisticError,
     NormalError,
     PeakError,
@@ -26,7 +27,7 @@ from torchrel.emulators.updating import posterior_after
 from torchrel.inputs.joint import Inputs
 from torchrel.state import Resizable, blank
 
-Family = Literal["normal", "logistic", "maxima", "minima", "peaks", "troughs", "rare_high", "rare_low"]
+Family = Literal["normal", "logistic", "maxima", "minima", "peaks", "troughs", "rare_high", "rare_low", "flexible"]
 # A model file stores positions in this order. A rare mode comes beside a normal one, and beside a skewed one.
 FAMILIES: tuple[tuple[Family, ErrorFamily], ...] = (
     ("normal", NormalError()),
@@ -39,6 +40,7 @@ FAMILIES: tuple[tuple[Family, ErrorFamily], ...] = (
     ("rare_low", RareMode(PeakError(-1), -1)),
     ("peaks", PeakError(1)),
     ("troughs", PeakError(-1)),
+    ("flexible", FlexibleError()),
 )
 
 
@@ -64,9 +66,9 @@ class Member(Resizable):
 
     @classmethod
     def of(cls, candidate: Candidate, weight: Tensor) -> "Member":
-        member = cls(candidate.scaling.inputs).to(weight.device)
+        member = cls(candidate.scaling.inputs)._blank_on(weight.device)
         member.scaling, member.weight = candidate.scaling.clone(), weight.clone()
-        member.kinds = member.kinds.new_tensor([candidate.family, TRANSFORMS.index(candidate.transform)])
+        member._set_from_host("kinds", (candidate.family, TRANSFORMS.index(candidate.transform)), weight.device)
         member.leading, member.trend = candidate.leading.clone(), candidate.trend.clone()
         member.lengths, member.centres, member.projection = (part.contiguous().clone() for part in candidate.local)
         member.coefficients.data, member.root = candidate.fit.mode.clone(), candidate.fit.root.contiguous().clone()
@@ -74,7 +76,16 @@ class Member(Resizable):
 
     @property
     def family(self) -> tuple[Family, ErrorFamily]:
-        return FAMILIES[int(self.kinds[0])]
+        return FAMILIES[self._on_host("kinds")[0]]
+
+    @property
+    def transform(self) -> str:
+        return TRANSFORMS[self._on_host("kinds")[1]]
+
+    @property
+    def share(self) -> float:
+        """Its ``weight`` as a plain number."""
+        return self._on_host("weight")
 
     def with_parameters(self, parameters: Tensor) -> Response:
         return Response(ShiftedAndScaled(self.family[1], parameters), self.scaling.response_transform)

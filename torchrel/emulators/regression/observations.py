@@ -12,6 +12,7 @@ from numpy.polynomial.hermite_e import hermegauss
 from torch import Tensor
 
 from torchrel.distributions.standard_errors import ErrorFamily, ShiftedAndScaled
+from torchrel.transfers import constant, read
 
 _NODES, _WEIGHTS = hermegauss(7)[0], hermegauss(7)[1] / math.sqrt(2 * math.pi)
 _STEP = 1e-4  # of the finite differences: the fourth root of the rounding error, as second differences call for
@@ -80,6 +81,11 @@ def _side_derivatives(side: _Side) -> tuple[Tensor, Tensor]:
     return (side.weights * slopes).sum(1), (side.weights * hessian).sum(2)
 
 
+def side_counts(sides: Tensor) -> list[int]:
+    """How many runs are censored below (-1), exact (0) and censored above (1)."""
+    return [int(count) for count in read(*((sides == side).sum() for side in (-1, 0, 1)))]
+
+
 @dataclass(frozen=True)
 class Observations:
     """Runs sorted by side: first those censored below, then the exact ones, then those censored above.
@@ -112,7 +118,9 @@ class Observations:
             blur = e.new_zeros(()) if self.blur is None else self.blur[..., rows] * (-distribution.log_scale).exp()
             weights = e.new_ones(())
             if sign and self.blur is not None:
-                nodes, weights = (e.new_tensor(part).view(-1, *[1] * (e.ndim - 1)) for part in (_NODES, _WEIGHTS))
+                nodes, weights = (
+                    constant(tuple(part), e.device).view(-1, *[1] * (e.ndim - 1)) for part in (_NODES, _WEIGHTS)
+                )
                 e = e + nodes * blur
             function = partial(family.log_tail, sign=sign) if sign else family.log_density
             yield _Side(function, distribution, e, weights, None if sign else blur)

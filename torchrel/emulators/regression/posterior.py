@@ -15,12 +15,14 @@ from torch import Tensor
 from torchrel import chunks
 from torchrel.distributions.standard_errors import ErrorFamily
 from torchrel.emulators.regression.observations import Observations
-from torchrel.emulators.regression.terms import CURVED, FIXED, LINEAR, LOCAL, Terms
+from torchrel.emulators.regression.terms import CURVED, FIXED, LINEAR, LOCAL, SHAPE, Terms
+from torchrel.transfers import constant, read
 
 _ROUNDS, _NEWTON_STEPS = 4, 8  # of the variances, and at most for each
 _SETTLED = 0.05  # the gain in log posterior that a step must promise
 _MOST_LEVERAGE = 0.95
 _STEP_SIZES = (1.0, 0.5, 0.2, 0.05, 0.005, 0.0)
+_SUPPORT_SHARES = tuple(0.1 * 4**k for k in range(22))
 _GROUP_WEIGHT = 2.0  # a group's variance counts as so many terms' worth in each of its terms' own
 # Before any run, a group of curved terms is thought to have this share of the linear terms' variance.
 _CURVED_SHARE, _SPREAD_VARIANCE, _LARGEST_VARIANCE = 0.02, 0.005, 400.0
@@ -43,15 +45,25 @@ class Posterior(NamedTuple):
     is_settled: Tensor
 
 
-def _factor(precision: Tensor, scores: Tensor) -> Tensor:
-    """A Cholesky factor. Far from the mode there is none, and the scores' outer product is added until there is."""
-    lower, failed = torch.linalg.cholesky_ex(precision)
-    share = 0.1
-    while failed.any() and share < 1e12:
-        support = scores.mT @ scores + 0.01 * precision.diagonal(0, -2, -1).abs().diag_embed()
+def _newton_step(
+    precision: Tensor, scores: Tensor, gradient: Tensor, tolerance: float
+) -> tuple[Tensor, Tensor, Tensor, bool]:
+    """The step, the Cholesky factor, whether each step promises under ``tolerance``, and whether all do.
+
+    Far from the mode the precision has no such factor, and the scores' outer product is added until it has.
+    """
+    (lower, failed), support = torch.linalg.cholesky_ex(precision), None
+    for share in _SUPPORT_SHARES:
+        step = torch.cholesky_solve(gradient[..., None], lower)[..., 0].nan_to_num(0)
+        is_settled = (step * gradient).sum(-1) < 2 * tolerance
+        has_failed, are_settled = read(failed.any(), is_settled.all())
+        if not has_failed:
+            break
+        if support is None:
+            support = scores.mT @ scores + 0.01 * precision.diagonal(0, -2, -1).abs().diag_embed()
         again, still = torch.linalg.cholesky_ex(precision + share * support)
-        lower, failed, share = again.where(failed[..., None, None] > 0, lower), failed * still, 4 * share
-    return lower
+        lower, failed = again.where(failed[..., None, None] > 0, lower), failed * still
+    return step, lower, is_settled, bool(are_settled)
 
 
 def prior_variances(terms: Terms, coefficients: Tensor, decided: Tensor) -> Tensor:
@@ -59,35 +71,42 @@ def prior_variances(terms: Terms, coefficients: Tensor, decided: Tensor) -> Tens
 
     It is made for each group, and then for each term about its group, so that a few terms can stand out.
     """
-    kinds, squares = terms.per_term("kind"), coefficients.square()
+    kinds, squares = terms.kinds, coefficients.square()
     linear = (squares * (kinds == LINEAR)).sum(-1, keepdim=True).clamp(min=0.1)
     pooled = terms.of_group @ terms.of_group.T
     curved = _CURVED_SHARE * linear / pooled.sum(-1)
     guess = torch.where(
         (kinds == LINEAR) | (kinds == LOCAL), 0.1, torch.where(kinds == CURVED, curved, _SPREAD_VARIANCE)
     )
+    guess = guess.where(kinds != SHAPE, 0.1 * terms.variances)
     of_group = (squares @ pooled + guess) / (decided @ pooled + 1)
     own = (squares + _GROUP_WEIGHT * of_group) / (decided + _GROUP_WEIGHT)
-    return torch.where(kinds == FIXED, terms.per_term("variance"), own.clamp(max=_LARGEST_VARIANCE))
+    return torch.where(kinds == FIXED, terms.variances, own.clamp(max=_LARGEST_VARIANCE))
 
 
 @torch.inference_mode()  # a fit is thousands of small operations, and this makes each cheaper
 def posterior(
-    runs: Observations, family: ErrorFamily, terms: Terms, start: Tensor, is_rough: bool = False
+    runs: Observations, family: ErrorFamily, terms: Terms, start: Tensor, rough_rounds: int | None = None
 ) -> Posterior:
-    """From coefficients (candidates, terms), by Newton's method with a line search."""
-    means, variances, mode = terms.per_term("mean"), terms.per_term("variance").expand_as(start), start
-    sizes, candidates = start.new_tensor(_STEP_SIZES)[:, None, None], torch.arange(len(start), device=start.device)
+    """From coefficients (candidates, terms), by Newton's method with a line search.
+
+    Args:
+        rough_rounds: For a fit that only screens or starts others: its rounds of the variances. It has no blur.
+    """
+    means, variances, mode = terms.means, terms.variances.expand_as(start), start
+    sizes, candidates = (
+        constant(_STEP_SIZES, start.device)[:, None, None],
+        torch.arange(len(start), device=start.device),
+    )
     decided = torch.full_like(start, 0.5)
-    if start[..., terms.per_term("kind") == LINEAR].any():  # the prior must not undo a good start
-        variances = torch.maximum(variances, prior_variances(terms, start, decided))
+    has_start = (start * (terms.kinds == LINEAR)).any()  # the prior must not undo a good one
+    variances = variances.maximum(prior_variances(terms, start, decided) * has_start)
 
     def log_posterior(coefficients: Tensor) -> Tensor:
         fit = runs.log_likelihood(family, terms.parameters(coefficients))
         return (fit - ((coefficients - means).square() / variances).sum(-1) / 2).nan_to_num(-torch.inf)
 
-    has_censored = runs.counts[1] < sum(runs.counts) and not is_rough
-    rounds = _ROUNDS - is_rough + 3 * has_censored
+    rounds = rough_rounds or _ROUNDS + 3 * (runs.counts[1] < sum(runs.counts))
     for turn in range(rounds):
         if turn:
             variances = prior_variances(terms, mode, decided)
@@ -95,16 +114,16 @@ def posterior(
             slopes, curvatures = runs.derivatives(family, terms.parameters(mode))
             scores = terms.scores(slopes)
             gradient = scores.sum(-2) - (mode - means) / variances
-            lower = _factor(terms.information(curvatures) + (1 / variances).diag_embed(), scores)
-            step = torch.cholesky_solve(gradient[..., None], lower)[..., 0].nan_to_num(0)
-            is_settled = (step * gradient).sum(-1) < 2 * _SETTLED * (1 if turn == rounds - 1 else 10)
-            if is_settled.all() or iteration == limit - 1:
+            precision = terms.information(curvatures) + (1 / variances).diag_embed()
+            tolerance = _SETTLED * (1 if turn == rounds - 1 else 10)
+            step, lower, is_settled, are_settled = _newton_step(precision, scores, gradient, tolerance)
+            if are_settled or iteration == limit - 1:
                 break
             trials = mode + sizes * step
             mode = trials[log_posterior(trials).argmax(0), candidates]
         identity = torch.eye(len(means), dtype=mode.dtype, device=mode.device)
         root = torch.linalg.solve_triangular(lower.mT, identity, upper=True)
-        if not is_rough and turn < rounds - 1:
+        if not rough_rounds and turn < rounds - 1:
             blur = terms.location_deviation(root)
             # For a censored run half a step, since a larger blur makes the next one smaller.
             runs = replace(

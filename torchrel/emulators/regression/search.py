@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 
 import torch
@@ -14,14 +15,17 @@ from torchrel.distributions.standard_errors import ErrorFamily, LogisticError
 from torchrel.distributions.transform import ResponseTransform
 from torchrel.emulators.regression import terms as basis
 from torchrel.emulators.regression.local import Layout, Local
-from torchrel.emulators.regression.observations import Observations
+from torchrel.emulators.regression.observations import Observations, side_counts
 from torchrel.emulators.regression.posterior import Posterior, posterior
 from torchrel.emulators.regression.terms import Terms
+from torchrel.emulators.runs import JITTER
 from torchrel.emulators.scaling import Coordinate, Scaling
 from torchrel.inputs.joint import Inputs
+from torchrel.transfers import constant, read
 
 TRANSFORMS = ("identity", "sqrt", "log", "reciprocal", "shifted_log")
 _SCREENED_ROWS = 3000  # of a larger table, the rows on which coordinates and transforms are compared
+_SCREEN_ROUNDS = 3
 _SHIFT = 0.3  # how far beyond the responses the pole of a shifted logarithm lies, as a share of their range
 
 
@@ -43,7 +47,7 @@ def transforms(y: Tensor, limits: Limits, possible: float | None) -> list[tuple[
     if limits.low_cut == limits.high_cut:
         values = [limits.low_cut, limits.upper - limits.lower, 0, 0, 0.25, 0, 1]
         return [("identity", ResponseTransform(y.new_tensor(values)))]
-    low, high, poles = float(y.min()), float(y.max()), []
+    (low, high), poles = read(y.min(), y.max()), []
     if possible is not None:  # so that no pole hides it
         possible = min(max(possible, limits.low_cut), limits.high_cut)
         low, high = min(low, possible), max(high, possible)
@@ -57,7 +61,7 @@ def transforms(y: Tensor, limits: Limits, possible: float | None) -> list[tuple[
     else:
         poles = [("shifted_log", pole, 0.0) for pole in (low - _SHIFT * (high - low), high + _SHIFT * (high - low))]
     bent = [
-        (name, ResponseTransform.fitted(y, y.std() / (y.mean() - pole), y.new_tensor(power)))
+        (name, ResponseTransform.fitted(y, y.std() / (y.mean() - pole), constant(power, y.device)))
         for name, pole, power in poles
     ]
     return [("identity", ResponseTransform.fitted(y)), *bent]
@@ -74,26 +78,28 @@ class _Batch:
 
     @classmethod
     def of(cls, scalings: list[Scaling], x: Tensor, y: Tensor, sides: Tensor, layout: Layout) -> "_Batch":
-        values = torch.stack([scaling.response_transform(y) for scaling in scalings])
-        slopes = torch.stack([scaling.response_transform.log_slope(y[sides == 0]).sum() for scaling in scalings])
-        counts = [int((sides == side).sum()) for side in (-1, 0, 1)]
+        jitter = JITTER * streams.normal((len(y),), streams.generator(0, y.device)) * (sides == 0)
+        values = torch.stack([scaling.response_transform(y) for scaling in scalings]) + jitter
+        counts = side_counts(sides)
+        slopes = torch.stack(
+            [scaling.response_transform.log_slope(y.narrow(0, *counts[:2])).sum() for scaling in scalings]
+        )
         z, centres = (torch.stack([scaling(points) for scaling in scalings]) for points in (x, layout.centres))
         return cls(z, Observations(values, counts), slopes, Local.of(centres, layout.lengths))
 
-    @property
+    @cached_property
     def has_scale(self) -> bool:
         return bool(self.runs.values.std(-1).max() > 1e-9)
 
 
 def _least_squares(batch: _Batch, terms: Terms) -> Tensor:
     """A start: a ridge fit of the location to the cut responses, and the scale of its residuals."""
-    start = terms.matrix.new_zeros(len(batch.z), len(terms.group))
+    start = terms.matrix.new_zeros(len(batch.z), len(terms.means))
     if batch.has_scale:
         columns = basis.location_columns(terms.groups)
         ridge = torch.eye(count := columns.shape[-1], dtype=start.dtype, device=start.device)
-        start[:, :count] = torch.linalg.solve(columns.mT @ columns + ridge, columns.mT @ batch.runs.values[..., None])[
-            ..., 0
-        ]
+        moments = columns.mT @ batch.runs.values[..., None]
+        start[:, :count] = torch.linalg.solve_ex(columns.mT @ columns + ridge, moments).result[..., 0]
         residuals = batch.runs.values - terms.parameters(start)[..., 0]
         start[:, count] = residuals.std(-1).clamp(min=1e-6).log()
     return start
@@ -120,12 +126,13 @@ def search(
     rows = streams.permutation(len(y), generator)[:_SCREENED_ROWS].sort().values
     screen = _Batch.of(scalings, x[rows], y[rows], sides[rows], layout)
     terms = Terms(basis.first_groups(screen.z, screen.has_scale, screen.local))
-    first = posterior(screen.runs, LogisticError(), terms, _least_squares(screen, terms), is_rough=True)
+    first = posterior(screen.runs, LogisticError(), terms, _least_squares(screen, terms), _SCREEN_ROUNDS)
     # An outlier still favours the transform that hides it. So each transform goes on, in its own best coordinates.
     merits, places = (first.log_evidence + screen.log_jacobian).view(-1, len(named)).max(0)
     order = merits.topk(min(kept if len(rows) == len(y) else 1, len(named))).indices
-    best = places[order] * len(named) + order
-    batch, mode = _Batch.of([scalings[k] for k in best], x, y, sides, layout), first.mode[best]
+    positions = places[order] * len(named) + order
+    best, mode = positions.tolist(), first.mode[positions]
+    batch = _Batch.of([scalings[k] for k in best], x, y, sides, layout)
 
     columns, dim = basis.location_columns(basis.first_groups(batch.z, False, batch.local)), batch.z.shape[-1]
     trend = mode[:, : columns.shape[-1]].clone()
@@ -135,20 +142,20 @@ def search(
     effects = trend[:, 1 : 1 + 2 * dim].view(-1, 2, dim).square().sum(1)
     leading = effects.topk(min(basis.LEADING, dim)).indices
 
-    def fitted(family: ErrorFamily, known: Tensor, is_rough: bool = False) -> Posterior:
+    def fitted(family: ErrorFamily, known: Tensor, rough_rounds: int | None = None) -> Posterior:
         terms = Terms(basis.all_groups(batch.z, leading, trend, batch.local, screen.has_scale, family))
-        start = terms.per_term("mean").repeat(len(best), 1)
+        start = terms.means.repeat(len(best), 1)
         start[:, : known.shape[1]] = known
-        return posterior(batch.runs, family, terms, start, is_rough)
+        return posterior(batch.runs, family, terms, start, rough_rounds)
 
     # From the screen's few terms, some runs lie so far in a short tail that Newton's method would crawl.
     is_only_start = not any(isinstance(family, LogisticError) for family in families.values())
-    robust = fitted(LogisticError(), mode, is_rough=is_only_start)
+    robust = fitted(LogisticError(), mode, 1 if is_only_start else None)
     found = []
     for name in progress.track(list(families), "Error families"):
         fit = robust if isinstance(families[name], LogisticError) else fitted(families[name], robust.mode)
         fit = fit._replace(log_evidence=fit.log_evidence + batch.log_jacobian)
-        for j, k in enumerate(best.tolist()):
+        for j, k in enumerate(best):
             own, local = Posterior(*(part[j] for part in fit)), Local(*(part[j] for part in batch.local))
             found.append(Candidate(name, options[k][1][0], scalings[k], leading[j], trend[j], local, own))
     return found

@@ -1,22 +1,24 @@
 """The terms of a regression, in groups that share a prior variance."""
 
-from dataclasses import dataclass
-from itertools import combinations, groupby
+from functools import lru_cache
+from itertools import groupby
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchrel.distributions.standard_errors import ErrorFamily
 from torchrel.emulators.regression.local import Local
+from torchrel.transfers import constant
 
 LEADING = 6  # inputs that get interactions and bends: the terms then stay under 100 for 20 inputs
 _KNOTS, _TREND_KNOTS = (-1.3, 0.0, 1.3), (-2.0, -1.0, 0.0, 1.0, 2.0)  # in standard deviations over the runs
-LINEAR, CURVED, SPREAD, LOCAL, FIXED = range(5)  # how a group's variance is found; see `prior_variances`
+LINEAR, CURVED, SPREAD, LOCAL, SHAPE, FIXED = range(6)  # how a group's variance is found; see `prior_variances`
+_SHAPE_VARIANCE = 6.0  # shared by all inputs: a logit may change by 5 within two deviations of one
 _VAGUE = 400.0  # the variance of an intercept, where the response has unit variance
 
 
-@dataclass(frozen=True)
-class Group:
+class Group(NamedTuple):
     """Terms of one parameter of the distribution.
 
     Attributes:
@@ -34,7 +36,8 @@ class Group:
 
 def _bends(z: Tensor, knots: tuple[float, ...]) -> Tensor:
     """Multiquadrics, which bend near their knot and are straight far from it, so that they extrapolate mildly."""
-    return (1 + (z[..., None] - z.new_tensor(knots)).square()).sqrt().flatten(-2) - 1.5
+    squares = 1 + (z[..., None] - constant(knots, z.device)).square().flatten(-2)
+    return squares * squares.rsqrt() - 1.5  # torch's rsqrt is faster than its sqrt
 
 
 def first_groups(z: Tensor, has_scale: bool, local: Local) -> list[Group]:
@@ -68,15 +71,35 @@ def all_groups(
         Group(_bends(main[..., :4], _KNOTS), 0, CURVED, 0.03),
         Group(_bends(along, _TREND_KNOTS), 0, CURVED, 0.03),
     ]
-    if pairs := list(combinations(range(main.shape[-1]), 2)):
-        groups.append(Group(torch.stack([main[..., a] * main[..., b] for a, b in pairs], -1), 0, CURVED, 0.01))
+    if products := [main[..., a : a + 1] * main[..., a + 1 :] for a in range(main.shape[-1] - 1)]:
+        groups.append(Group(torch.cat(products, -1), 0, CURVED, 0.01))
     if has_scale:
         groups.append(Group(torch.cat([along, _bends(along, _KNOTS)], -1), 1, SPREAD, 0.02))
     for parameter, prior in enumerate(family.priors, 2):
         groups.append(Group(torch.ones_like(along), parameter, FIXED, prior.deviation**2, prior.mean))
         if prior.slope:
             groups.append(Group(main[..., :3], parameter, FIXED, prior.slope**2))
+        if prior.is_quadratic:
+            # Each has a constant of its own, which is as free as the parabola is steep.
+            parabolas = torch.stack([torch.ones_like(z), z, z * z / 2], -1).unbind(-2)
+            groups += [Group(own, parameter, SHAPE, _SHAPE_VARIANCE / len(parabolas)) for own in parabolas]
+        if prior.trend:
+            groups.append(Group(along, parameter, FIXED, prior.trend**2))
     return groups
+
+
+@lru_cache(maxsize=256)
+@torch.inference_mode(False)
+def _tables(
+    layout: tuple[tuple[int, int, int, float, float], ...], device: torch.device
+) -> tuple[list[tuple[Any, int]], Tensor, Tensor, Tensor, Tensor, Tensor]:
+    """The attributes of :class:`Terms` that do not depend on the points, from each group's size and other fields."""
+    rows = [(k, *fields) for k, (size, *fields) in enumerate(layout) for _ in range(size)]
+    group, parameter, kinds, variances, means = torch.tensor(rows, dtype=torch.float64, device=device).T
+    blocks = [(own, len(list(run))) for own, run in groupby(row[1] for row in rows)]
+    of_parameter = parameter[:, None] == torch.arange(max(blocks)[0] + 1, device=device)
+    of_group = group[:, None] == torch.arange(len(layout), device=device)
+    return blocks, of_parameter.double(), of_group.double(), kinds, variances, means
 
 
 class Terms:
@@ -84,21 +107,18 @@ class Terms:
 
     Attributes:
         matrix: Shape (..., n, terms).
+        blocks: The parameter and the size of each stretch of terms that belong to one parameter.
         of_parameter: Which parameter each term belongs to, as zeros and ones (terms, parameters).
         of_group: The same for the groups.
+        kinds, variances, means: Those of each term's group.
     """
 
     def __init__(self, groups: list[Group]) -> None:
         self.groups, self.matrix = groups, torch.cat([group.columns for group in groups], -1)
-        index = [k for k, group in enumerate(groups) for _ in range(group.columns.shape[-1])]
-        self.group = torch.tensor(index, device=self.matrix.device)
-        self.parameter = self.group.new_tensor([group.parameter for group in groups])[self.group]
-        count = 1 + max(group.parameter for group in groups)
-        self.of_parameter = torch.nn.functional.one_hot(self.parameter, count).double()
-        self.of_group = torch.nn.functional.one_hot(self.group, len(groups)).double()
-
-    def per_term(self, name: str) -> Tensor:
-        return self.matrix.new_tensor([getattr(group, name) for group in self.groups])[self.group]
+        layout = tuple((group.columns.shape[-1], *group[1:]) for group in groups)
+        self.blocks, self.of_parameter, self.of_group, self.kinds, self.variances, self.means = _tables(
+            layout, self.matrix.device
+        )
 
     def parameters(self, coefficients: Tensor) -> Tensor:
         """The distribution's parameters (..., n, parameters) for coefficients (..., terms)."""
@@ -106,11 +126,12 @@ class Terms:
 
     def information(self, curvatures: Tensor) -> Tensor:
         """From each run's curvatures in the parameters (..., n, k, k), that in the coefficients."""
-        rows, weights = [], curvatures.unbind(-2)
-        for parameter, own in groupby(self.groups, lambda group: group.parameter):
-            columns = torch.cat([group.columns for group in own], -1)
-            rows.append(columns.mT @ (self.matrix * (weights[parameter] @ self.of_parameter.T)))
-        return torch.cat(rows, -2)
+        upper, start = self.matrix.new_zeros(*curvatures.shape[:-3], len(self.means), len(self.means)), 0
+        for parameter, size in self.blocks:
+            rows, rest = slice(start, start + size), slice(start, None)
+            weighted = (curvatures[..., parameter, :] @ self.of_parameter[rest].T).mul_(self.matrix[..., rest])
+            upper[..., rows, rest], start = self.matrix[..., rows].mT @ weighted, start + size
+        return upper.triu() + upper.triu(1).mT
 
     def scores(self, slopes: Tensor) -> Tensor:
         """From each run's gradient in the parameters (..., n, k), that in the coefficients."""
