@@ -180,6 +180,23 @@ def test_the_default_follows_a_tail_that_is_not_normal(noise):
     assert exact / 2 < result.pf < 2 * exact  # a normal tail gives under a sixth
 
 
+def test_a_kink_without_noise_is_not_taken_for_a_rare_mode():
+    problem = tr.Problem(AB, lambda x: torch.maximum(1.4 * x[:, 0], x[:, 0] + x[:, 1]), above=4.0)
+    exact = 1 - integrate.quad(lambda a: stats.norm.pdf(a) * stats.norm.cdf(4 - a), -9, 4 / 1.4)[0]
+    assert tr.active(problem, budget=100, seed=0).pf == pytest.approx(exact, rel=0.05)
+
+
+def test_failures_unlike_those_of_pf_do_not_check_it():
+    """Pf comes from ordinary inputs, which have 25 runs. All the failures are far out."""
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((1000, 2)) + [[8.0, 0]] * (np.arange(1000) >= 25)[:, None]
+    problem = tr.Problem(AB, tr.Table(x, 0.3 * x[:, 0] + rng.standard_normal(1000)), above=2.4)
+    result = tr.emulate(problem, tr.SPCE(AB, max_degree=1), seed=0)
+    assert result.details.evidence.failed_runs > 400
+    assert result.trust == "extrapolated"
+    assert ["none is expected to fail" in warning for warning in result.warnings] == [True]
+
+
 def test_a_loaded_state_replaces_all_that_an_earlier_fit_had_read():
     x, y = runs(200)
     capped = tr.LocationScale(AB, families=("logistic",)).fit(x, np.minimum(y.round(), 1), seed=0)

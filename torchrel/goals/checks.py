@@ -1,5 +1,6 @@
 """Reasons to doubt a Pf that comes from an emulator."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -77,7 +78,20 @@ def weigh(
         share_beyond_runs=share_beyond_runs(emulator, integral, s),
         share_beyond_tails=integral.share_beyond_tails(len(s)),
     )
-    return evidence, _extrapolation(emulator, failure, evidence), _misfit(emulator, failure, evidence, s)
+    extrapolation = _extrapolation(emulator, failure, evidence)
+    if not extrapolation and failed >= FEW_FAILURES:
+        extrapolation = _failures_elsewhere(integral, s)
+    return evidence, extrapolation, _misfit(emulator, failure, evidence, s)
+
+
+def _failures_elsewhere(integral: Integral, s: Tensor) -> list[Diagnostic]:
+    """Failed runs check Pf only if they are like the failures that it is made of."""
+    ordered = s.sort().values
+    edge = ordered.where(ordered.cumsum(0) >= 1, math.inf).min()  # the runs below it have less than one failure in all
+    if (share := integral.share(integral.s < edge)) <= 0.5:
+        return []
+    text = f"{share:.0%} of Pf comes from inputs with so few runs that none is expected to fail there. Add runs."
+    return [Diagnostic.of("extrapolation", text)]
 
 
 def _extrapolation(emulator: Emulator, failure: Failure, evidence: Evidence) -> list[Diagnostic]:

@@ -56,7 +56,7 @@ def _leans_on_tail(spce: Emulator, failure: Failure, generator: torch.Generator)
 
 @dataclass(frozen=True)
 class DefaultEmulator:
-    """Fits a location-scale regression and ``spce``, and chooses between them. A draft is the regression alone.
+    """Fits a location-scale regression and ``spce``, and chooses between them. A draft is as a rule the former alone.
 
     Attributes:
         prefers_regression: Whether SPCE is tried only if the regression misfits. A level is as a rule that of
@@ -70,47 +70,81 @@ class DefaultEmulator:
 
     def fit(self, y: Tensor, failure: Failure, fitted: Fit, is_final: bool, generator: torch.Generator) -> Emulator:
         """``fitted`` fits an emulator to the runs, whose responses are ``y``."""
-        extremes: Family = "troughs" if failure.side == "below" else "peaks"
-        rare: Family = "rare_low" if failure.side == "below" else "rare_high"
-        usual: tuple[Family, ...] = ("normal", "logistic" if self.prefers_regression else "flexible", extremes)
-
-        def regression(*families: Family, lower: float | None = None, upper: float | None = None) -> LocationScale:
-            emulator = LocationScale(self.spce.inputs, families=families, lower=lower, upper=upper)._blank_on(y.device)
-            emulator._logged = self.logged
-            return cast(LocationScale, fitted(emulator if is_final else emulator._draft()))
-
+        fits = _Fits(self, y, failure, fitted, is_final)
         if limits := censoring(y, failure):
-            return regression(*usual, lower=limits[0], upper=limits[1])
-        if (len(y) > _MANY_RUNS or self.spce.inputs.dim > _MANY_INPUTS) and not self.prefers_regression:
-            return fitted(self.spce._twin() if is_final else self.spce._draft())
-        best = regression(*usual)
-        if self.prefers_regression and not is_final:
-            return best
-        if not self.prefers_regression and best._typical_scale() < _FAINT:
-            # The residuals are then more likely misfit than noise, and a long tail or a rare mode would pass them off
-            # as chance. Normal errors leave them for local terms or for SPCE to follow.
-            plain = regression("normal")
-            if plain.choices["local_terms"] or (failure.sign * plain.held_out_scores).min() > -_UNFORESEEN:
-                spce = fitted(self.spce._twin() if is_final else self.spce._draft())
-                return plain if _Lead.of(plain, spce).total > DECISIVE else spce
-        fewest = max(_FEWEST_FOR_RARE_MODE, 0 if is_final else _DRAFT_RUNS_AN_INPUT * self.spce.inputs.dim)
-        if len(y) >= fewest and best._has_outliers(-failure.sign):
-            mixed = regression(*usual, rare)
-            lead = _Lead.of(mixed, best)
-            # Far out, a second mode that is not there would decide the answer. Nearer, to overlook one is worse.
-            needed = DECISIVE if self.prefers_regression else -lead.margin if is_final else 0.0
-            if lead.total > needed and mixed.runs_in_rare_mode() >= 1:
-                best = mixed
-        return self._or_spce(best, failure, fitted, generator) if is_final else best
-
-    def _or_spce(self, other: LocationScale, failure: Failure, fitted: Fit, generator: torch.Generator) -> Emulator:
-        is_settled = self.prefers_regression or other.runs_in_rare_mode() >= 1
-        if len(other.y) > _MANY_RUNS or (is_settled and not other.calibration().faults):
-            return other
-        spce = fitted(self.spce._twin())
-        lead = _Lead.of(spce, other)
+            return fits.regression(*fits.usual_families, lower=limits[0], upper=limits[1])
         if self.prefers_regression:
-            return spce if lead.total > DECISIVE else other
-        if lead.is_clear:
-            return spce if lead.total > 0 else other
-        return other if is_settled or _leans_on_tail(spce, failure, generator) else spce
+            return fits.regression_first()
+        if len(y) > _MANY_RUNS or self.spce.inputs.dim > _MANY_INPUTS:
+            return fits.spce()
+        return fits.best(generator)
+
+
+@dataclass(frozen=True)
+class _Fits:
+    """The default's candidates for one set of runs, all of them drafts or all final."""
+
+    default: DefaultEmulator
+    y: Tensor
+    failure: Failure
+    fitted: Fit
+    is_final: bool
+
+    @property
+    def usual_families(self) -> tuple[Family, ...]:
+        extremes: Family = "troughs" if self.failure.side == "below" else "peaks"
+        return "normal", "logistic" if self.default.prefers_regression else "flexible", extremes
+
+    def spce(self) -> Emulator:
+        return self.fitted(self.default.spce._twin() if self.is_final else self.default.spce._draft())
+
+    def regression(self, *families: Family, lower: float | None = None, upper: float | None = None) -> LocationScale:
+        emulator = LocationScale(self.default.spce.inputs, families=families, lower=lower, upper=upper)
+        emulator._blank_on(self.y.device)._logged = self.default.logged
+        return cast(LocationScale, self.fitted(emulator if self.is_final else emulator._draft()))
+
+    def with_rare_mode(self, usual: LocationScale) -> LocationScale | None:
+        """A regression that has found such a mode, if the usual one has outliers towards failure."""
+        for_terms = 0 if self.is_final else _DRAFT_RUNS_AN_INPUT * usual.inputs.dim
+        if len(self.y) < max(_FEWEST_FOR_RARE_MODE, for_terms) or not usual._has_outliers(-self.failure.sign):
+            return None
+        mixed = self.regression(*self.usual_families, "rare_low" if self.failure.side == "below" else "rare_high")
+        return mixed if mixed.runs_in_rare_mode() >= 1 else None
+
+    def for_faint_noise(self) -> Emulator | None:
+        """Small residuals are more likely misfit than noise, and a long tail or a rare mode would pass them off as
+        chance. Normal errors leave them for local terms or SPCE to follow. ``None`` if an outlier remains even so.
+        """
+        plain = self.regression("normal")
+        if not plain.choices["local_terms"] and (self.failure.sign * plain.held_out_scores).min() <= -_UNFORESEEN:
+            return None
+        spce = self.spce()
+        return plain if _Lead.of(plain, spce).total > DECISIVE else spce
+
+    def best(self, generator: torch.Generator) -> Emulator:
+        """For Pf at a threshold."""
+        regression, has_rare_mode = self.regression(*self.usual_families), False
+        if regression._typical_scale() < _FAINT and (smooth := self.for_faint_noise()):
+            return smooth
+        if mixed := self.with_rare_mode(regression):
+            lead = _Lead.of(mixed, regression)
+            if has_rare_mode := lead.total > (-lead.margin if self.is_final else 0):
+                regression = mixed
+        if not self.is_final or (has_rare_mode and not regression.calibration().faults):
+            return regression
+        spce = self.spce()
+        if (lead := _Lead.of(spce, regression)).is_clear:
+            return spce if lead.total > 0 else regression
+        return regression if has_rare_mode or _leans_on_tail(spce, self.failure, generator) else spce
+
+    def regression_first(self) -> Emulator:
+        """Far out, a rare mode or a bend that is not there would decide the answer, so either must lead decisively."""
+        regression = self.regression(*self.usual_families)
+        if not self.is_final:
+            return regression
+        if (mixed := self.with_rare_mode(regression)) and _Lead.of(mixed, regression).total > DECISIVE:
+            regression = mixed
+        if len(self.y) > _MANY_RUNS or not regression.calibration().faults:
+            return regression
+        spce = self.spce()
+        return spce if _Lead.of(spce, regression).total > DECISIVE else regression
