@@ -197,6 +197,30 @@ def test_failures_unlike_those_of_pf_do_not_check_it():
     assert ["none is expected to fail" in warning for warning in result.warnings] == [True]
 
 
+def test_two_common_modes_that_no_fit_follows_are_judged_by_their_outcomes():
+    """A fire among 70 huts dies out at once, or takes most of them."""
+
+    def burnt(x, generator):
+        new, total = np.ones(len(x), int), np.zeros(len(x), int)
+        while new.any():
+            new = generator.binomial(70 - total, -np.expm1(-0.75 * x[:, 0] * (1 + x[:, 1] / 4) * new / 70))
+            total += new
+        return total.astype(float)
+
+    inputs = tr.Inputs({"dryness": tr.Lognormal(mean=0.8, std=0.3), "wind": tr.Weibull(shape=2, scale=1)})
+    problem = tr.Problem(inputs, tr.Simulator(burnt, takes="array"), above=52)
+    result = tr.active(problem, budget=500, confidence=0.99, seed=2)
+    assert result.details.choices["response"] == "pass or fail"
+    assert covers(result, tr.mcs(problem, n=300_000, seed=0).pf)
+
+
+def test_a_very_small_pf_still_gets_runs_at_ordinary_inputs():
+    problem = tr.Problem(AB, lambda x, generator: x[:, 0] + 0.3 * torch.randn(len(x), generator=generator), above=5.5)
+    later = tr.active(problem, budget=200, seed=0).runs.x[100:]
+    assert (later[:, 0] > 4).sum() > 50
+    assert (later.norm(dim=1) < 2.5).sum() > 20  # 96% of the 30 that are drawn from the inputs
+
+
 def test_a_loaded_state_replaces_all_that_an_earlier_fit_had_read():
     x, y = runs(200)
     capped = tr.LocationScale(AB, families=("logistic",)).fit(x, np.minimum(y.round(), 1), seed=0)

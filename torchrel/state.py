@@ -4,6 +4,7 @@ import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import torch
@@ -61,9 +62,10 @@ class Resizable(nn.Module):
     _data_shaped: tuple[str, ...] = ()
     _former_names: ClassVar[dict[str, str]] = {}  # of its parts in the states of earlier releases, and their new ones
 
-    def __init__(self) -> None:
-        super().__init__()
-        self._known: dict[str, tuple[Tensor, Any]] = {}
+    @cached_property
+    def _known(self) -> dict[str, tuple[Tensor, Any]]:
+        """Buffers, each with its values on the host."""
+        return {}
 
     def _on_host(self, name: str) -> Any:
         """A small buffer as plain numbers. It is read from the device once, so it must not be changed in place."""
@@ -92,6 +94,6 @@ class Resizable(nn.Module):
             name, dot, rest = key.removeprefix(prefix).partition(".")
             if name in self._former_names:
                 state_dict[prefix + self._former_names[name] + dot + rest] = state_dict.pop(key)
-        self._known = {}
+        self._known.clear()
         self._before_loading(state_dict, prefix)
         super()._load_from_state_dict(state_dict, prefix, *args)

@@ -13,6 +13,10 @@ from torchrel.learning.design import Batch
 from torchrel.learning.exploration import exploration_points, reach_of, restrained
 from torchrel.learning.parts import Acquisition, Step
 
+# Below this Pf, the inputs that fail are over 3.7 standard deviations out. With this share, 500 runs show a mode that
+# one ordinary run in fifty follows with a probability of 95%.
+_SMALL_PF, _ORDINARY_SHARE = 1e-4, 0.3
+
 
 def falling_share(n_runs: int) -> float:
     """The part of a batch that explores. It falls as the runs grow, but their number keeps growing, as √n."""
@@ -56,3 +60,23 @@ class Exploring(Acquisition[Any]):
             exploring = int(n * self.share(len(runs)) + streams.uniform((1,), step.generator))
         aimed = self.inner.select(step, n - exploring) if n > exploring else Batch.of(runs.x[:0])
         return aimed + exploration_points(runs.inputs, exploring, torch.cat([runs.x, aimed.x]), pf, step.generator)
+
+
+@dataclass
+class Ordinary(Acquisition[Any]):
+    """Draws part of each batch from the inputs' own distribution, if the model gives a very small Pf.
+
+    Its other runs are then all far out. A rare mode among ordinary inputs would outweigh that Pf many times over, and
+    only runs there can show one.
+    """
+
+    inner: Acquisition[Any]
+
+    def require(self, inputs: Inputs) -> None:
+        self.inner.require(inputs)
+
+    def select(self, step: Step[Any], n: int) -> Batch:
+        pf = step.estimate.plausible_pf
+        if not 0 < pf < _SMALL_PF or step.runs.question.asks_for_level or not (count := int(_ORDINARY_SHARE * n)):
+            return self.inner.select(step, n)
+        return self.inner.select(step, n - count) + Batch.of(step.plain_candidates(count), "exploration")

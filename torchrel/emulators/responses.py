@@ -38,14 +38,21 @@ def collapses(y: Tensor, failure: Failure) -> Tensor:
     return -margins > _WILD_FAILURE * safe[int(0.9 * (len(safe) - 1))] if len(safe) else margins.isnan()
 
 
+def nearest_on_each_side(y: Tensor, failure: Failure) -> tuple[float, float]:
+    """The lower and upper limit that leave of each run only whether it fails. Both outcomes must occur."""
+    is_low = failure.occurs(y) == (failure.side == "below")
+    lower, upper = read(y.where(is_low, -torch.inf).max(), y.where(~is_low, torch.inf).min())
+    return lower, upper
+
+
 def censoring(y: Tensor, failure: Failure) -> tuple[float | None, float | None] | None:
     """The lower and upper limit at which to censor, or ``None`` if the response is smooth. A heap needs no limit."""
     margins, has_few_values = failure.sign * (y - failure.threshold), len(y.unique()) <= _FEW_VALUES
     safe, order = margins.where(margins > 0, torch.inf).sort()
     count, failing, holding = int((margins > 0).sum()), None, None
     if has_few_values and 0 < count < len(y):
-        failing, holding = float(y[margins.where(margins <= 0, -torch.inf).argmax()]), float(y[order[0]])
-    elif count:
+        return nearest_on_each_side(y, failure)
+    if count:
         if (is_wild := collapses(y, failure)).any():
             # A collapse may set in right after the worst ordinary run, so no more than that is known of it.
             past = min(_PAST * float(safe[count // 2]), max(0.0, -float(margins[~is_wild].min())))

@@ -12,10 +12,11 @@ from torchrel.emulators.base import Emulator
 from torchrel.emulators.calibration import bounded
 from torchrel.emulators.regression.emulator import LocationScale
 from torchrel.emulators.regression.member import Family
-from torchrel.emulators.responses import censoring
+from torchrel.emulators.responses import censoring, nearest_on_each_side
 from torchrel.emulators.runs import UNCHECKED_SHARE
 from torchrel.learning.integrals import importance_points
 from torchrel.problem import Failure
+from torchrel.transfers import read
 
 Fit = Callable[[Emulator], Emulator]
 DECISIVE = 3.0  # a lead in held-out log-likelihood: odds of 20 to 1
@@ -24,6 +25,9 @@ DECISIVE = 3.0  # a lead in held-out log-likelihood: odds of 20 to 1
 _FEWEST_FOR_RARE_MODE, _DRAFT_RUNS_AN_INPUT = 40, 12
 _FAINT = 0.05  # a scale of the noise, as a share of the response's deviation, that a smooth trend seldom fits to
 _UNFORESEEN = 4.5  # a held-out normal score that one run in 300,000 reaches by chance
+# A fit to the same runs narrows the scatter of their count of failures, so two binomial deviations are seldom chance.
+_MISCOUNT_DEVIATIONS, _MISCOUNT_SHARE = 2.0, 0.1
+_FEWEST_FOR_SIDES = 30  # runs of each outcome, for a fit to pass or fail alone to be the better one
 _MANY_RUNS = 20_000  # beyond these a second fit is dear, and the runs can check the first
 _MANY_INPUTS = 30  # the regression has three terms for each, while SPCE keeps only those that matter
 
@@ -54,6 +58,15 @@ def _leans_on_tail(spce: Emulator, failure: Failure, generator: torch.Generator)
     return bool(spce.choices["latent_degree"] > 1 and (found.noise_share or 0) > 0.5)
 
 
+@torch.no_grad()
+def _miscounts(emulator: Emulator, failure: Failure) -> bool:
+    """Whether many runs have failed, and a number that the fit is clearly wrong about."""
+    s = emulator.conditional_pf(emulator.x, **failure.keyword)
+    failed, expected, variance = read(failure.occurs(emulator.y).sum(), s.sum(), (s * (1 - s)).sum())
+    allowed = max(_MISCOUNT_DEVIATIONS * variance**0.5, _MISCOUNT_SHARE * failed)
+    return min(failed, len(s) - failed) >= _FEWEST_FOR_SIDES and abs(failed - expected) > allowed
+
+
 @dataclass(frozen=True)
 class DefaultEmulator:
     """Fits a location-scale regression and ``spce``, and chooses between them. A draft is as a rule the former alone.
@@ -78,6 +91,15 @@ class DefaultEmulator:
         if len(y) > _MANY_RUNS or self.spce.inputs.dim > _MANY_INPUTS:
             return fits.spce()
         return fits.best(generator)
+
+    def or_pass_or_fail(self, final: Emulator, failure: Failure, fitted: Fit) -> Emulator:
+        """For runs that were aimed at this threshold. A distribution that misfits there, as one with two common modes
+        may, gives way to a fit of their outcomes alone.
+        """
+        if self.prefers_regression or not _miscounts(final, failure):
+            return final
+        fits, (lower, upper) = _Fits(self, final.y, failure, fitted, True), nearest_on_each_side(final.y, failure)
+        return fits.regression(*fits.usual_families, lower=lower, upper=upper)
 
 
 @dataclass(frozen=True)

@@ -33,8 +33,6 @@ class EmulatorFits(Fitter[Sequence[Emulator]]):
     A fit is made for a threshold. Where a level is asked for, that of the fit before stands in for it.
     """
 
-    _tries_untransformed = True
-
     def __init__(self, emulator: Emulator, failure: Failure) -> None:
         self.emulator, self.failure, self.fewest = emulator, failure, fewest(emulator.inputs)
         self._blank, self._is_in_place = emulator._twin(), False
@@ -61,8 +59,6 @@ class EmulatorFits(Fitter[Sequence[Emulator]]):
 
     def _fresh(self, x: Tensor, y: Tensor, is_final: bool, stream: Streams) -> list[Emulator]:
         first = self.fitted(x, y, is_final, partial(stream, len(y)))
-        if not self._tries_untransformed:
-            return [first]
         # Runs at the threshold fix the distribution there under any transform. One that suits the other runs better
         # can still bring them within reach of failure, through a tail that nothing checks.
         plain = first._untransformed() if self.failure.occurs(y).sum() >= FEW_FAILURES else None
@@ -100,8 +96,6 @@ class EmulatorFits(Fitter[Sequence[Emulator]]):
 class DefaultFits(EmulatorFits):
     """The same, but with another emulator in place of SPCE wherever the runs so far speak against it."""
 
-    _tries_untransformed = False  # SPCE is reported only after a comparison with the regression and its transforms
-
     def __init__(self, emulator: Emulator, failure: Failure) -> None:
         super().__init__(emulator, failure)
         self._default = DefaultEmulator(self._blank, bool(failure.target_pf))
@@ -110,6 +104,14 @@ class DefaultFits(EmulatorFits):
         self, y: Tensor, failure: Failure, fit: Fit, is_final: bool, stream: Callable[[], torch.Generator]
     ) -> Emulator:
         return self._default.fit(y, failure, fit, is_final, stream())
+
+    def _fresh(self, x: Tensor, y: Tensor, is_final: bool, stream: Streams) -> list[Emulator]:
+        """There is no untransformed alternative, since the regression has weighed the transforms already."""
+        model = self.fitted(x, y, is_final, partial(stream, len(y)))
+        if is_final:
+            fit = partial(Emulator.fit, x=x, y=y, possible=self.failure.threshold, seed=stream(len(y)))
+            model = self._default.or_pass_or_fail(model, self.failure, fit)
+        return [model]
 
 
 class RegressionFits(DefaultFits):

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal
 
-from torchrel.acquisition.safeguards import Exploring, Restrained
+from torchrel.acquisition.safeguards import Exploring, Ordinary, Restrained
 from torchrel.emulators.base import Emulator
 from torchrel.emulators.polynomial.spce import SPCE
 from torchrel.emulators.runs import fewest
@@ -29,7 +29,7 @@ class Parts:
     default_fitter: type[EmulatorFits] = DefaultFits  # where no emulator is named
     goal: type[EmulatorPf] = EmulatorPf
     score: str = "doubt"
-    safeguards: Callable[[Acquisition[Any]], Acquisition[Any]] = lambda acquisition: Exploring(Restrained(acquisition))
+    safeguards: Callable[[Acquisition[Any]], Acquisition[Any]] = lambda inner: Ordinary(Exploring(Restrained(inner)))
     batch_size: int | None = None
 
 
