@@ -76,7 +76,9 @@ class Ordinary(Acquisition[Any]):
         self.inner.require(inputs)
 
     def select(self, step: Step[Any], n: int) -> Batch:
-        pf = step.estimate.plausible_pf
-        if not 0 < pf < _SMALL_PF or step.runs.question.asks_for_level or not (count := int(_ORDINARY_SHARE * n)):
+        made = len(step.runs)
+        count = int(_ORDINARY_SHARE * (made + n)) - int(_ORDINARY_SHARE * made)  # so that small batches get some too
+        if not (count and 0 < step.estimate.plausible_pf < _SMALL_PF) or step.runs.question.asks_for_level:
             return self.inner.select(step, n)
-        return self.inner.select(step, n - count) + Batch.of(step.plain_candidates(count), "exploration")
+        ordinary = Batch.of(step.plain_candidates(count), "exploration")
+        return self.inner.select(step, n - count) + ordinary if n > count else ordinary
