@@ -106,7 +106,7 @@ def active(
 
     Here s(x) is the emulator's probability that a run at x fails. After a space-filling first design, each batch is
     drawn with a density proportional to f(x) s(x) (1 - s(x)), where f is the density of the inputs. A few runs of
-    each batch explore the gaps between earlier ones.
+    each batch explore the gaps between earlier ones, and while Pf is under 1e-4, some are drawn from f itself.
 
     If the problem asks for a level, the runs are aimed at that. With several outputs, each has an emulator and an even
     share of every batch, and the result is that of their system.
