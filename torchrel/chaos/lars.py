@@ -12,8 +12,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrel.chaos.polynomials import products
+from torchrel.chaos.polynomials import products_of
 from torchrel.chaos.truncation import Index, truncated
+from torchrel.transfers import constant, read
 
 _MAX_STEPS = 150
 _MAX_CELLS = 3e7  # rows x candidates
@@ -98,16 +99,18 @@ def hybrid_lars(matrix: Tensor, y: Tensor, weights: Tensor | None = None) -> Spa
     order = [0, *lars_order(moments[:-1], moments[-1], steps, _SIGNIFICANT / n)]
 
     # One QR factorisation gives the residuals and leverages of every leading set.
-    q, r = torch.linalg.qr((ordered := matrix[:, order]) * root[:, None])
+    q, r = torch.linalg.qr((ordered := matrix[:, constant(tuple(order), y.device, torch.long)]) * root[:, None])
     projection = target @ q
     held_out = (target - (q.T * projection[:, None]).cumsum(0)) / (1 - q.T.square().cumsum(0))
     inverse = torch.linalg.solve_triangular(r, torch.eye(len(r), dtype=y.dtype, device=y.device), upper=True)
     sizes = torch.arange(1, len(r) + 1, dtype=y.dtype, device=y.device)
     correction = n / (n - sizes) * (1 + inverse.square().sum(0).cumsum(0))  # Chapelle et al. 2002
     errors = (held_out.square().mean(1) * correction).nan_to_num(math.inf)
-    size = int((errors + 1e-24 * target.square().mean() * sizes).argmin()) + 1  # exact fits tie: take the least
+    best = (errors + 1e-24 * target.square().mean() * sizes).argmin()  # exact fits tie: take the least
+    place, error = read(best, errors.take(best))
+    size = int(place) + 1
     coefficients = inverse[:size, :size] @ projection[:size]
-    return SparseFit(order[:size], coefficients, ordered[:, :size] @ coefficients, float(errors[size - 1]))
+    return SparseFit(order[:size], coefficients, ordered[:, :size] @ coefficients, error)
 
 
 def adaptive_lars(
@@ -139,7 +142,7 @@ def adaptive_lars(
             if candidates is None or candidates in tried:
                 continue
             tried.add(candidates)
-            fit = hybrid_lars(products(table, torch.tensor(candidates, device=y.device)), y, weights)
+            fit = hybrid_lars(products_of(table, candidates), y, weights)
             if best is None or fit.error < best.fit.error * (1 - _SIGNIFICANT / len(y)):
                 best = SparseExpansion([candidates[j] for j in fit.columns], fit, degree, q_norm)
                 enough = max(_IDLE_GROWTH * len(candidates), _MIN_CANDIDATES)

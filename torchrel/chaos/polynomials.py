@@ -4,6 +4,8 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
+from torchrel.transfers import constant
+
 
 def recurrence(nodes: Tensor, weights: Tensor, degree: int) -> Tensor:
     """Recurrence coefficients of the polynomials that are orthonormal on weighted nodes (Stieltjes).
@@ -65,6 +67,12 @@ def products(table: Tensor, indices: Tensor, factors: int | None = None) -> Tens
     for k in range(1, int((degrees > 0).any(0).sum()) if factors is None else factors):
         values = values * flat.index_select(0, rows[:, k])
     return values.T
+
+
+def products_of(table: Tensor, indices: tuple[tuple[int, ...], ...]) -> Tensor:
+    """:func:`products` for multi-indices that are on the host."""
+    factors = max(len(index) - index.count(0) for index in indices)
+    return products(table, constant(indices, table.device, torch.long), factors)
 
 
 def basis(x: Tensor, coefficients: Tensor, indices: Tensor) -> Tensor:

@@ -55,7 +55,7 @@ def _rule(latent: Latent, level: int, reach: float, count: int, device: torch.de
     if latent == "normal":
         z, weights = gaussian.rule(round(4 * reach) * 2**level + 1, reach, device)
     else:
-        z, weights = (torch.from_numpy(part).to(device) for part in roots_legendre(8 + 8 * 2**level))
+        z, weights = torch.from_numpy(np.stack(roots_legendre(8 + 8 * 2**level))).to(device)
     return latent_polynomials(latent, z, count), weights / weights.sum()
 
 

@@ -51,8 +51,12 @@ class Integral:
     error: float
 
     @cached_property
+    def _moments(self) -> list[float]:
+        return read(self.weights @ self.s, self.weights @ (self.s * (1 - self.s)))
+
+    @property
     def value(self) -> float:
-        return min(float(self.weights @ self.s), 1.0)
+        return min(self._moments[0], 1.0)
 
     def share(self, where: Tensor) -> float:
         """Of the value, that which comes from these points."""
@@ -66,7 +70,7 @@ class Integral:
     def noise_share(self) -> float | None:
         """E[s (1 - s)] / (Pf (1 - Pf)): the part of the outcome's variance that the inputs leave open."""
         variance = self.value * (1 - self.value)
-        return min(float(self.weights @ (self.s * (1 - self.s))) / variance, 1.0) if variance else None
+        return min(self._moments[1] / variance, 1.0) if variance else None
 
     def thinned(self, n: int, generator: torch.Generator) -> "Integral":
         """At most ``n`` points, for the integrals of models that are close to this one.

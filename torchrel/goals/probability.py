@@ -23,7 +23,7 @@ from torchrel.inputs.marginal import Constant
 from torchrel.learning.integrals import INTEGRATION_COV, integrate
 from torchrel.problem import Failure, Question
 from torchrel.result import Result
-from torchrel.transfers import constant
+from torchrel.transfers import constant, read
 
 DRAFT_EFFORT = 0.3  # the share of the draws and of their points, where an estimate only steers
 _MARKS = (0.05, 0.5, 0.95)  # the quantiles that describe a spread
@@ -44,14 +44,14 @@ def _pf_draws(
     return (draws * (integral.value / few.value if few.value > 0 else 1)).clamp(max=1)
 
 
-def _interval(pf: float, draws: Tensor, error: float, confidence: float) -> tuple[float, float]:
+def _interval(pf: float, quantiles: list[float], error: float, confidence: float) -> tuple[float, float]:
     """An interval on the scale of the reliability index, where the draws are nearly normal.
 
     Each side takes its width from the draws on that side, plus the offset of their median from the
-    estimate, which is a sign of bias. ``error`` is a further standard error of Pf.
+    estimate, which is a sign of bias. ``quantiles`` are the draws' own, and ``error`` is a further standard
+    error of Pf.
     """
-    marks = [pf, *draws.quantile(constant(_MARKS, draws.device)).tolist()]
-    scores, z = stats.norm.ppf(np.clip(marks, 1e-300, 1 - 1e-16)), stats.norm.isf((1 - confidence) / 2)
+    scores, z = stats.norm.ppf(np.clip([pf, *quantiles], 1e-300, 1 - 1e-16)), stats.norm.isf((1 - confidence) / 2)
     extra = error / stats.norm.pdf(scores[0])
 
     def end(scores: np.ndarray, side: int) -> float:
@@ -118,11 +118,12 @@ def result_from(
     n = len(emulator.y)
     at_runs = checks.at_runs(emulator, failure)
     pf, draws = integral.value, _pf_draws(emulator, failure, integral, at_runs, generator, effort)
+    scatter, *quantiles = read((draws / pf).std(), *draws.quantile(constant(_MARKS, draws.device)))
     evidence, extrapolation, misfit = checks.weigh(emulator, failure, integral, at_runs)
     error = integral.error * widening(REPLICATES - 1, confidence)
     if emulator.inputs.is_table:  # rows that stand for the inputs' distribution are a sample of it
         error = float(integral.s.std(correction=0)) / math.sqrt(len(integral.s))
-    low, high = _interval(pf, draws, error, confidence)
+    low, high = _interval(pf, quantiles, error, confidence)
     free = None
     if len(emulator._weights):
         free = model_free(
@@ -158,7 +159,7 @@ def result_from(
                 "unfinished_integral", f"its error is {integral.error / pf:.0%} of Pf, which the interval includes."
             )
         )
-    cov = math.hypot(float((draws / pf).std()), error / pf) if pf else math.inf
+    cov = math.hypot(scatter, error / pf) if pf else math.inf
     if free and is_fallback:
         cov, faults, extrapolation = free.cov, [], []
     described = integral.thinned(_DESCRIBED_POINTS, streams.generator(0, emulator.device)) if effort == 1 else None

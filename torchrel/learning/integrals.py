@@ -43,7 +43,7 @@ def over_inputs(
         parts = chunks.split(rows, 2**16)
         s = torch.cat([failure.probability(distribution_at(part), failure.threshold) for part in parts])
         found = Integral(rows, torch.full_like(s, 1 / len(s)), s, 0.0)
-    if found.s.isnan().any():
+    if math.isnan(found.value):
         point = found.points[found.s.isnan()][0].tolist()
         raise InputError(f"the emulator gives NaN at x = {point}; bound the inputs, or fit a simpler model")
     return found

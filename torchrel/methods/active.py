@@ -8,7 +8,7 @@ from typing import Any
 from torchrel import chunks, streams
 from torchrel.acquisition.registry import FOR_EMULATORS, Score, acquisition_from
 from torchrel.acquisition.sharing import EachOutput
-from torchrel.arguments import Count, Device, Natural, Positive, Probability, checked
+from torchrel.arguments import Count, Device, Natural, Positive, Probability, checked, resolve_device
 from torchrel.emulators.base import Emulator
 from torchrel.errors import InputError
 from torchrel.goals.confirmation import CANDIDATES_A_RUN, confirmed, guided
@@ -53,7 +53,9 @@ def active_loop(
     if preset and count > 1:
         raise InputError("the published method takes one output; return the least margin, or leave out the preset")
     kind = parts.default_fitter if emulator is None else parts.fitter
-    emulator = placed(parts.emulator(inputs) if emulator is None else emulator, inputs, device)
+    if emulator is None:
+        emulator = parts.emulator(inputs)._blank_on(resolve_device(device or "cpu"))
+    placed(emulator, inputs, device)
     emulator._require_design(n := n or parts.first_size(inputs), 1)
     failures = [question.about(j).failure for j in range(count)]
     fitters = [kind(emulator, failure) for failure in failures]

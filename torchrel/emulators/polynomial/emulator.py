@@ -82,7 +82,7 @@ class PolynomialEmulator(Emulator):
         return self.options.get("procedure", "stepwise")
 
     def _family(self, expansion: Expansion) -> Family:
-        return self._families[int(expansion.family)]
+        return self._families[expansion._on_host("family")]
 
     def _allowed(self) -> list[Family]:
         """The families that the options leave open."""
@@ -148,7 +148,7 @@ class PolynomialEmulator(Emulator):
             start = self._allowed()[0].start(pilot(view.table(FIRST_ROWS), view.y[:FIRST_ROWS], view.limits))
         self.data_scaling = view.proposal.scaling
         self.expansion.assign(view, list(start), y.new_tensor(list(start.values())))
-        self.expansion.family.fill_(self._families.index(self._allowed()[0]))
+        self.expansion._set_from_host("family", self._families.index(self._allowed()[0]), x.device)
 
     def _fit_as_published(self, view: View, folds: Folds, generator: torch.Generator) -> Candidate:
         """Any procedure but the default one."""
@@ -230,7 +230,7 @@ class PolynomialEmulator(Emulator):
             expansion.assign(candidate.view, fit.terms, fit.theta.clone())
             expansion.selected = expansion.selected.new_tensor([term in candidate.fit.terms for term in fit.terms])
             expansion.root = inverse_root(fit.hessian).contiguous()
-            expansion.family.fill_(self._families.index(candidate.family))
+            expansion._set_from_host("family", self._families.index(candidate.family), scores.device)
             expansion.weight.fill_(candidate.odds / total)
         return scores.clone(), final[0].promised < _CONVERGED_GAIN
 
@@ -277,5 +277,7 @@ class PolynomialEmulator(Emulator):
     def _before_loading(self, state_dict: dict[str, Any], prefix: str) -> None:
         if prefix + "expansion.coefficients" in state_dict:
             count = sum(key.startswith(prefix + "alternatives.") and key.endswith(".weight") for key in state_dict)
-            self.alternatives = nn.ModuleList(_Alternative(Scaling(self.inputs)) for _ in range(count)).to(self.device)
+            self.alternatives = nn.ModuleList(
+                _Alternative(Scaling(self.inputs)._blank_on(self.device)) for _ in range(count)
+            )
         super()._before_loading(state_dict, prefix)

@@ -124,7 +124,7 @@ class LatentFamily(Family):
         hessian = _with_noise(even_hh.view(count, count, -1).transpose(0, 1) * inverse**2, mixed).transpose(0, 1)
         hessian = _with_noise(hessian, _with_noise(mixed, even_r2[0] - 3 * even - 2))
         hessian.addcmul_(gradient[:, None], gradient, value=-1)
-        if is_least.any():
+        if not eta.is_cpu or is_least.any():  # on a GPU, to ask would take longer than to do it
             gradient, hessian = _through_least_noise(eta, is_least, gradient, hessian)
         return value[0] - log_noise - gaussian.LOG_ROOT_2PI, gradient, hessian
 

@@ -4,14 +4,13 @@ import math
 from bisect import bisect_left
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import count, pairwise
 
 import torch
 from torch import Tensor
 
 from torchrel import chunks
-from torchrel.chaos.polynomials import products
+from torchrel.chaos.polynomials import products_of
 from torchrel.emulators.base import judged
 from torchrel.emulators.polynomial import allowance
 from torchrel.emulators.polynomial.family import Family, Term
@@ -48,10 +47,10 @@ class Sample:
     def blocks(self, terms: Sequence[Term]) -> Iterator[tuple[Tensor, Tensor]]:
         """The basis (terms, rows) and the response, a block of rows at a time."""
         indices = tuple(index for _, index in terms)
-        degree, factors = max(map(max, indices)), max(len(index) - index.count(0) for index in indices)
+        degree = max(map(max, indices))
         size = min(2**13, 2**22 // len(terms)) * chunks.scale(self.y.device)
         for table, y in zip(self.table.split(size, -1), self.y.split(size), strict=True):
-            yield products(table[:, : degree + 1], constant(indices, y.device, torch.long), factors).T, y
+            yield products_of(table[:, : degree + 1], indices).T, y
 
 
 @dataclass(frozen=True)
@@ -62,6 +61,7 @@ class Fit:
         priors: Those that replace the family's own.
         hessian: Of the negative log posterior: the observed Fisher information plus the priors.
         promised: The gain in log-likelihood that the last Newton step predicted, gᵀH⁻¹g / 2.
+        coefficients: ``theta`` on the host, by term.
     """
 
     family: Family
@@ -71,10 +71,7 @@ class Fit:
     log_likelihood: float
     hessian: Tensor
     promised: float
-
-    @cached_property
-    def coefficients(self) -> dict[Term, float]:
-        return dict(zip(self.terms, self.theta.tolist(), strict=True))
+    coefficients: dict[Term, float]
 
 
 def slots_of(terms: Sequence[Term], device: torch.device) -> Tensor:
@@ -148,8 +145,9 @@ def maximize(
             break
         start = sample.family.safer(dict(start))
         theta.copy_(y.new_tensor([start[term] for term in terms]))
-    penalty = float(precision @ (theta - centre) ** 2 / 2 + tilt @ theta)
-    return Fit(sample.family, terms, theta, priors, penalty - optimizer.loss, end.hessian, optimizer.promised)
+    penalty, *values = torch.cat([(precision @ (theta - centre) ** 2 / 2 + tilt @ theta)[None], theta]).tolist()
+    found = dict(zip(terms, values, strict=True))
+    return Fit(sample.family, terms, theta, priors, penalty - optimizer.loss, end.hessian, optimizer.promised, found)
 
 
 def predictors(sample: Sample, fit: Fit) -> Tensor:

@@ -1,10 +1,9 @@
 """Feasible generalised least squares: sparse fits of the mean and of the log variance, in turn."""
 
-import torch
 from torch import Tensor
 
 from torchrel.chaos.lars import SparseExpansion, adaptive_lars
-from torchrel.chaos.polynomials import products
+from torchrel.chaos.polynomials import products_of
 from torchrel.emulators.polynomial.family import Pilot
 from torchrel.emulators.polynomial.stepwise import Limits
 
@@ -35,5 +34,5 @@ def pilot(table: Tensor, y: Tensor, limits: Limits, rounds: int = 1, spread_degr
     return Pilot(
         dict(zip(mean.terms, mean.fit.coefficients.tolist(), strict=True)),
         dict(zip(spread.terms, log_deviation.tolist(), strict=True)),
-        products(table, torch.tensor(spread.terms, device=y.device)),
+        products_of(table, tuple(spread.terms)),
     )

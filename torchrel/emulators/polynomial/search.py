@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import product
 
 import torch
@@ -120,7 +121,7 @@ class Candidate:
             self.deviation,
         )
 
-    @property
+    @cached_property
     def score(self) -> float:
         jacobian = float(self.view.log_slope[: self.rows].sum())
         return stepwise.score(self.fit, self.rows) + jacobian - self.view.proposal.cost - self.cost

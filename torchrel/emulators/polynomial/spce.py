@@ -176,7 +176,7 @@ class SPCE(PolynomialEmulator):
         """Also the latent distribution and its degree, and σ as a share of the transformed response's deviation."""
         shared, slots = super().choices, self.expansion.slots
         return shared | {
-            "latent": _LATENTS[int(self.expansion.family)],
+            "latent": _LATENTS[self.expansion._on_host("family")],
             "latent_degree": int(slots[self.expansion.selected].max()) - 1,
             "sigma": self.expansion.coefficients[slots == NOISE].exp().item(),
         }

@@ -111,6 +111,11 @@ def score_test(sample: Sample, fit: Fit, pool: Sequence[Term], joint: bool) -> t
     return (gradient[size:] - gradient[:size] @ root @ explained) * new, left * (new[:, None] * new if joint else new)
 
 
+def _on_host(vector: Tensor, matrix: Tensor) -> tuple[np.ndarray, np.ndarray]:
+    both = torch.cat([vector[None], matrix]).cpu().numpy()
+    return both[0], both[1:]
+
+
 def _sweep(
     vector: np.ndarray, matrix: np.ndarray, costs: np.ndarray, sign: int, most: int
 ) -> tuple[list[int], np.ndarray]:
@@ -150,7 +155,7 @@ def _grow(sample: Sample, fit: Fit, limits: Limits) -> Fit:
     if len(pool) > _MAX_JOINT_TESTS:
         gradient, information = score_test(sample, fit, pool, joint=False)
         pool = [pool[j] for j in (gradient**2 / information).nan_to_num(0).topk(_MAX_JOINT_TESTS).indices.tolist()]
-    vector, matrix = (part.cpu().numpy() for part in score_test(sample, fit, pool, joint=True))
+    vector, matrix = _on_host(*score_test(sample, fit, pool, joint=True))
     costs = np.array([penalty(term, n) for term in pool])
     sure, maybe = (_sweep(vector, matrix, share * costs, 1, room)[0] for share in (1.0, _NEAR_MISS))
     sets = [sure, sure[:1]] if len(sure) > 1 else [maybe[:1]] if maybe else []
@@ -163,7 +168,7 @@ def prune(sample: Sample, fit: Fit) -> Fit:
         return fit
     root = inverse_root(fit.hessian)
     costs = np.array([0 if sample.family.is_essential(t) else penalty(t, len(sample.y)) for t in fit.terms])
-    theta, covariance = fit.theta.cpu().numpy(), (root @ root.T).cpu().numpy()
+    theta, covariance = _on_host(fit.theta, root @ root.T)
     starts: list[dict[Term, float]] = []
     for most in (len(theta), 1):
         dropped, rest = _sweep(theta, covariance, costs, -1, most)
