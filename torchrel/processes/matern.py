@@ -57,8 +57,7 @@ def _right(points: Tensor) -> Tensor:
 
 
 def _distances(left: Tensor, right: Tensor) -> Tensor:
-    squares = (left @ right).abs_().clamp_(min=1e-300)
-    return squares.mul_(squares.rsqrt())  # torch's rsqrt is faster than its sqrt
+    return (left @ right).abs_().sqrt_()
 
 
 def _correlation(r: Tensor, nu: float) -> Tensor:
