@@ -41,7 +41,7 @@ class _Lead(NamedTuple):
     @classmethod
     def of(cls, challenger: Emulator, holder: Emulator) -> "_Lead":
         gains = bounded(challenger._held_out[1]) - bounded(holder._held_out[1])
-        return cls(*torch.stack([gains.sum(), 2 * gains.std() * len(gains) ** 0.5]).tolist())
+        return cls(*read(gains.sum(), 2 * gains.std() * len(gains) ** 0.5))
 
     @property
     def is_clear(self) -> bool:

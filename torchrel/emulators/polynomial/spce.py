@@ -11,7 +11,7 @@ from torch import Tensor
 from torchrel import progress, streams
 from torchrel.arguments import checked
 from torchrel.chaos.lars import hybrid_lars
-from torchrel.chaos.polynomials import products
+from torchrel.chaos.polynomials import products_of
 from torchrel.chaos.truncation import Index, truncated
 from torchrel.distributions.latent_chaos import Latent
 from torchrel.emulators.calibration import bounded
@@ -61,7 +61,7 @@ def _published_ladder(
 ) -> Iterator[tuple[float, Candidate]]:
     """Fits of one truncation, whose last coordinate is the latent one, at ten falling noise levels."""
     plain = [index[:-1] for index in indices if not index[-1]]
-    mean = hybrid_lars(products(table, torch.tensor(plain, device=table.device)), view.y)
+    mean = hybrid_lars(products_of(table, tuple(plain)), view.y)
     latent = [(index[-1] + 1, index[:-1]) for index in indices if index[-1]]
     sample = Sample(family, table, view.y, math.sqrt(mean.error))
     direction = streams.normal((len(latent),), generator)  # zero would be a stationary point

@@ -14,9 +14,6 @@ from torchrel.distributions.censored import Censored, Limits
 from torchrel.distributions.mixed import Mixed
 from torchrel.distributions.response import Response, Stacked
 from torchrel.distributions.scalar import ScalarDistribution
-
-# No candidate is the truth, and the bulk of the runs decides between them while Pf rests on the tail. So differences in
-# log evidence count half, as they do in the polynomial emulators' model averaging.
 from torchrel.distributions.standard_errors import (
     RareMode,
     ShiftedAndScaled,
@@ -33,6 +30,8 @@ from torchrel.emulators.scaling import Coordinate
 from torchrel.errors import InputError
 from torchrel.inputs.joint import Inputs
 
+# No candidate is the truth, and the bulk of the runs decides between them while Pf rests on the tail. So differences in
+# log evidence count half, as they do in the polynomial emulators' model averaging.
 _TEMPERATURE = 2.0
 _APART = 8.0  # in scales of the usual mode, whose own tail holds 3e-4 there even if it is Gumbel's
 _SUSPECT = 5.0  # less, since a fit without a rare mode widens towards it; a normal error is that far once in 3 million

@@ -23,6 +23,7 @@ _SETTLED = 0.05  # the gain in log posterior that a step must promise
 _MOST_LEVERAGE = 0.95
 _STEP_SIZES = (1.0, 0.5, 0.2, 0.05, 0.005, 0.0)
 _SUPPORT_SHARES = tuple(0.1 * 4**k for k in range(22))
+_SHAPE_SHARE = 0.1  # of its starting variance, which a shape's parabola is thought to have before any run; set by trial
 _GROUP_WEIGHT = 2.0  # a group's variance counts as so many terms' worth in each of its terms' own
 # Before any run, a group of curved terms is thought to have this share of the linear terms' variance.
 _CURVED_SHARE, _SPREAD_VARIANCE, _LARGEST_VARIANCE = 0.02, 0.005, 400.0
@@ -78,7 +79,7 @@ def prior_variances(terms: Terms, coefficients: Tensor, decided: Tensor) -> Tens
     guess = torch.where(
         (kinds == LINEAR) | (kinds == LOCAL), 0.1, torch.where(kinds == CURVED, curved, _SPREAD_VARIANCE)
     )
-    guess = guess.where(kinds != SHAPE, 0.1 * terms.variances)
+    guess = guess.where(kinds != SHAPE, _SHAPE_SHARE * terms.variances)
     of_group = (squares @ pooled + guess) / (decided @ pooled + 1)
     own = (squares + _GROUP_WEIGHT * of_group) / (decided + _GROUP_WEIGHT)
     return torch.where(kinds == FIXED, terms.variances, own.clamp(max=_LARGEST_VARIANCE))

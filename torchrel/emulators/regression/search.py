@@ -25,7 +25,7 @@ from torchrel.transfers import constant, read
 
 TRANSFORMS = ("identity", "sqrt", "log", "reciprocal", "shifted_log")
 _SCREENED_ROWS = 3000  # of a larger table, the rows on which coordinates and transforms are compared
-_SCREEN_ROUNDS = 3
+_SCREEN_ROUNDS = 3  # of the prior variances: one fewer than a full fit has
 _SHIFT = 0.3  # how far beyond the responses the pole of a shifted logarithm lies, as a share of their range
 
 
